@@ -1,0 +1,1 @@
+//! A load generator for any S3 endpoint.

@@ -1,0 +1,1 @@
+//! One raw disk: superblock, extents, records, recovery and compaction.

@@ -1,0 +1,1 @@
+//! Objects over disks and nodes.

@@ -1,0 +1,1 @@
+//! Disks, network, clock and randomness, on glommio or on a seeded simulator.

@@ -1,0 +1,1 @@
+//! The ordered key space, as Raft ranges over an embedded LSM.

@@ -1,0 +1,1 @@
+//! Signatures, policies and the S3 operations.

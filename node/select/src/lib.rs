@@ -1,0 +1,1 @@
+//! S3 Select: bytes in, records out.

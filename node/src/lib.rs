@@ -1,0 +1,1 @@
+//! The ballast binary: wiring, command line and admin API.

@@ -1,0 +1,1 @@
+//! Ids, time and the versioned encoding that every layer shares.
