@@ -1,0 +1,6 @@
+//! The real back end: glommio executors, and io_uring for the disks.
+
+pub mod cores;
+pub mod file;
+pub mod queues;
+pub mod ring;

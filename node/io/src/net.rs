@@ -1,0 +1,172 @@
+//! TCP, and TLS over it. Streams implement `futures::io::{AsyncRead, AsyncWrite}`.
+
+use crate::sim;
+use futures::{AsyncRead, AsyncWrite};
+use rustls::{ClientConfig, CommonState, ServerConfig, pki_types::ServerName};
+use socket2::{Domain, Socket, Type};
+use std::{
+    io::{self, IoSlice},
+    net::SocketAddr,
+    os::fd::{FromRawFd, IntoRawFd},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+const BACKLOG: i32 = 4096;
+
+/// A listening socket that no core has taken yet. Bind before the cores start, so that a busy port is found early.
+pub struct BoundSocket(std::net::TcpListener);
+
+impl BoundSocket {
+    /// One `SO_REUSEPORT` socket for each of `count` cores. Port 0 picks a free port, the same for all.
+    pub fn bind(address: SocketAddr, count: usize) -> io::Result<Vec<Self>> {
+        let socket_at = |address: SocketAddr, shared: bool| {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.set_reuse_port(shared)?;
+            socket.set_nonblocking(true)?;
+            socket.bind(&address.into())?;
+            io::Result::Ok(socket)
+        };
+        // Shared sockets would quietly join another process's, and take half of its clients. This one cannot.
+        let address = std::net::TcpListener::from(socket_at(address, false)?).local_addr()?;
+        let listener = |_| {
+            let socket = socket_at(address, true)?;
+            socket.listen(BACKLOG)?;
+            Ok(Self(socket.into()))
+        };
+        (0..count).map(listener).collect()
+    }
+
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+
+    /// Hands the socket to the current core.
+    #[allow(unsafe_code)]
+    pub fn into_listener(self) -> Listener {
+        // SAFETY: the descriptor is an open listening socket, and `into_raw_fd` gives up its only owner.
+        Listener(Listening::Host(unsafe { glommio::net::TcpListener::from_raw_fd(self.0.into_raw_fd()) }))
+    }
+}
+
+pub struct Listener(Listening);
+
+enum Listening {
+    Host(glommio::net::TcpListener),
+    Simulated(sim::net::Listener),
+}
+
+impl Listener {
+    /// A listener for the current core alone, on either back end.
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        if sim::is_running() {
+            return Ok(Self(Listening::Simulated(sim::net::Listener::bind(address)?)));
+        }
+        Ok(BoundSocket::bind(address, 1)?.swap_remove(0).into_listener())
+    }
+
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        match &self.0 {
+            Listening::Host(listener) => Ok(listener.local_addr()?),
+            Listening::Simulated(listener) => Ok(listener.address()),
+        }
+    }
+
+    /// The next connection, and where it comes from.
+    pub async fn accept(&self) -> io::Result<(Stream, SocketAddr)> {
+        match &self.0 {
+            Listening::Host(listener) => {
+                let stream = listener.accept().await?;
+                let remote = stream.peer_addr()?;
+                Ok((Stream::from_host(stream)?, remote))
+            }
+            Listening::Simulated(listener) => {
+                let (stream, remote) = listener.accept().await?;
+                Ok((Stream(Transport::Simulated(stream)), remote))
+            }
+        }
+    }
+}
+
+/// A connection with Nagle's delay off. Over TLS, written bytes may wait for a `flush`.
+pub struct Stream(Transport);
+
+enum Transport {
+    Host(Box<glommio::net::TcpStream>),
+    Simulated(sim::net::Stream),
+    Tls(Box<futures_rustls::TlsStream<Stream>>),
+}
+
+impl Stream {
+    pub async fn connect(address: SocketAddr) -> io::Result<Self> {
+        if sim::is_running() {
+            return Ok(Self(Transport::Simulated(sim::net::connect(address).await?)));
+        }
+        Self::from_host(glommio::net::TcpStream::connect(address).await?)
+    }
+
+    /// Runs the server's side of a TLS handshake.
+    pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<Self> {
+        let stream = futures_rustls::TlsAcceptor::from(config).accept(self).await?;
+        Ok(Self(Transport::Tls(Box::new(stream.into()))))
+    }
+
+    /// Runs the client's side of a TLS handshake.
+    pub async fn connect_tls(self, config: Arc<ClientConfig>, name: ServerName<'static>) -> io::Result<Self> {
+        let stream = futures_rustls::TlsConnector::from(config).connect(name, self).await?;
+        Ok(Self(Transport::Tls(Box::new(stream.into()))))
+    }
+
+    /// The TLS session, with the other side's certificates. `None` on plain TCP.
+    pub fn tls(&self) -> Option<&CommonState> {
+        match &self.0 {
+            Transport::Tls(stream) => Some(stream.get_ref().1),
+            Transport::Host(_) | Transport::Simulated(_) => None,
+        }
+    }
+
+    fn from_host(stream: glommio::net::TcpStream) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        Ok(Self(Transport::Host(Box::new(stream))))
+    }
+}
+
+macro_rules! on_transport {
+    ($stream:ident.$method:ident($($argument:expr),*)) => {
+        match &mut $stream.get_mut().0 {
+            Transport::Host(inner) => Pin::new(inner).$method($($argument),*),
+            Transport::Simulated(inner) => Pin::new(inner).$method($($argument),*),
+            Transport::Tls(inner) => Pin::new(inner).$method($($argument),*),
+        }
+    };
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
+        on_transport!(self.poll_read(context, into))
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        on_transport!(self.poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        on_transport!(self.poll_write_vectored(context, parts))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        on_transport!(self.poll_flush(context))
+    }
+
+    fn poll_close(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        on_transport!(self.poll_close(context))
+    }
+}
