@@ -22,6 +22,7 @@ struct Ping {
 #[derive(Serialize, Deserialize)]
 struct Pong {
     protocol: u16,
+    incarnation: u64,
     time: Timestamp,
     report: Bytes,
     newer_members: Option<Members>,
@@ -38,10 +39,12 @@ impl Format for Pong {
 pub fn answer(mesh: &Mesh, ping: &Message) -> Message {
     let members = mesh.members();
     let is_behind = Ping::decode(&ping.head).is_ok_and(|ping| ping.members_revision < members.revision);
+    let own = mesh.view.get().node(mesh.node).cloned().unwrap_or_else(|| NodeHealth::new(Liveness::Up));
     let pong = Pong {
+        incarnation: own.incarnation,
         protocol: *PROTOCOL_VERSIONS.end(),
         time: wall_clock(),
-        report: mesh.view.get().node(mesh.node).map(|own| own.report.clone()).unwrap_or_default(),
+        report: own.report,
         newer_members: is_behind.then(|| Members::clone(&members)),
     };
     Message::new(pong.encode())
@@ -98,6 +101,7 @@ async fn ping(peers: &Rc<Peers>, node: NodeId) -> Result<NodeHealth, String> {
         round_trip,
         clock_offset_millis: pong.time.as_millis().wrapping_sub(ours.as_millis()).cast_signed(),
         protocol: pong.protocol,
+ incarnation: pong.incarnation,
         report: pong.report,
         ..NodeHealth::new(Liveness::Up)
     })
@@ -106,9 +110,9 @@ async fn ping(peers: &Rc<Peers>, node: NodeId) -> Result<NodeHealth, String> {
 fn record(mesh: &Mesh, node: NodeId, outcome: Result<NodeHealth, String>) {
     let changed = mesh.view.update(|view| {
         let Some(health) = view.nodes.get_mut(&node) else { return false };
-        let before = health.liveness;
+        let (before, incarnation) = (health.liveness, health.incarnation);
         match outcome {
-            Ok(fresh) if before == Liveness::Up => {
+            Ok(fresh) if before == Liveness::Up && fresh.incarnation == incarnation => {
                 let round_trip = (health.round_trip * 3 + fresh.round_trip) / 4;
                 *health = NodeHealth { since: health.since, round_trip, ..fresh };
             }
@@ -122,7 +126,7 @@ fn record(mesh: &Mesh, node: NodeId, outcome: Result<NodeHealth, String>) {
                 (health.liveness, health.since, health.trouble) = (Liveness::Down, now(), Some(cause));
             }
         }
-        health.liveness != before
+        (health.liveness, health.incarnation) != (before, incarnation)
     });
     if changed {
         mesh.liveness_changed.notify(usize::MAX);

@@ -56,7 +56,8 @@ impl Mesh {
             node_returned: Event::new(),
             removed: AtomicBool::new(false),
         };
-        let own = NodeHealth { protocol: *PROTOCOL_VERSIONS.end(), ..NodeHealth::new(Liveness::Up) };
+        let incarnation = ballast_io::random().max(1);
+ let own = NodeHealth { incarnation, protocol: *PROTOCOL_VERSIONS.end(), ..NodeHealth::new(Liveness::Up) };
         mesh.view.update(|view| view.nodes.insert(local.node, own));
         mesh.set_members(members);
         Ok(Arc::new(mesh))

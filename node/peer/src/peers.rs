@@ -58,7 +58,7 @@ impl Peers {
         self.view.get(&self.mesh.view)
     }
 
-    /// Resolves when, after this call, a node goes up or down, joins or leaves.
+    /// Resolves when, after this call, a node goes up or down, restarts, joins or leaves.
     pub fn liveness_changed(&self) -> impl Future<Output = ()> + use<> {
         self.mesh.liveness_changed.listen()
     }

@@ -18,6 +18,8 @@ pub struct NodeHealth {
     pub liveness: Liveness,
     /// When `liveness` last changed.
     pub since: Instant,
+    /// Drawn at random by each start of its process. Zero until it has answered.
+    pub incarnation: u64,
     /// Smoothed over recent heartbeats.
     pub round_trip: Duration,
     /// Its wall clock, less ours.
@@ -35,6 +37,7 @@ impl NodeHealth {
         Self {
             liveness,
             since: ballast_io::now(),
+            incarnation: 0,
             round_trip: Duration::ZERO,
             clock_offset_millis: 0,
             protocol: 0,
