@@ -15,6 +15,12 @@ use std::{
 
 const BACKLOG: i32 = 4096;
 
+/// The ciphers of every TLS connection. They include no post-quantum key exchange.
+#[allow(deprecated, reason = "rustls marks ring for that lack; its other provider needs a large C library")]
+pub fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 /// A listening socket that no core has taken yet. Bind before the cores start, so that a busy port is found early.
 pub struct BoundSocket(std::net::TcpListener);
 

@@ -101,7 +101,7 @@ async fn ping(peers: &Rc<Peers>, node: NodeId) -> Result<NodeHealth, String> {
         round_trip,
         clock_offset_millis: pong.time.as_millis().wrapping_sub(ours.as_millis()).cast_signed(),
         protocol: pong.protocol,
- incarnation: pong.incarnation,
+        incarnation: pong.incarnation,
         report: pong.report,
         ..NodeHealth::new(Liveness::Up)
     })

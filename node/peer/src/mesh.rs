@@ -57,7 +57,7 @@ impl Mesh {
             removed: AtomicBool::new(false),
         };
         let incarnation = ballast_io::random().max(1);
- let own = NodeHealth { incarnation, protocol: *PROTOCOL_VERSIONS.end(), ..NodeHealth::new(Liveness::Up) };
+        let own = NodeHealth { incarnation, protocol: *PROTOCOL_VERSIONS.end(), ..NodeHealth::new(Liveness::Up) };
         mesh.view.update(|view| view.nodes.insert(local.node, own));
         mesh.set_members(members);
         Ok(Arc::new(mesh))

@@ -1,7 +1,7 @@
 //! TLS 1.3 between members, and from a node that wants to join.
 
 use crate::{Credentials, CredentialsError, Fingerprint, credentials::certified_name};
-use ballast_io::net::Stream;
+use ballast_io::net::{Stream, tls_provider};
 use ballast_types::NodeId;
 use rustls::{
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
@@ -23,7 +23,7 @@ pub struct Tls {
 
 impl Tls {
     pub fn new(credentials: &Credentials) -> Result<Self, CredentialsError> {
-        let provider = Arc::new(crypto::ring::default_provider());
+        let provider = tls_provider();
         let mut roots = RootCertStore::empty();
         roots.add(credentials.authority.clone().into())?;
         let roots = Arc::new(roots);
@@ -69,7 +69,7 @@ fn server_name(node: NodeId) -> io::Result<ServerName<'static>> {
 
 /// Connects with no certificate to whoever holds `key`.
 pub async fn connect_as_guest(stream: Stream, key: Fingerprint) -> io::Result<Stream> {
-    let provider = Arc::new(crypto::ring::default_provider());
+    let provider = tls_provider();
     let config = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&TLS13])
         .map_err(io::Error::other)?
