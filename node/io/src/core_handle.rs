@@ -11,9 +11,12 @@ use std::{
 
 type Job<T> = Box<dyn FnOnce(Rc<T>) + Send>;
 
+/// A value, with the simulated machine that it is on, if any.
+type Resident = (Option<sim::Machine>, Weak<dyn Any>);
+
 thread_local! {
-    /// The values whose home is this thread, each with the simulated machine that it is on, if any.
-    static AT_HOME: RefCell<BTreeMap<u64, (Option<sim::Machine>, Weak<dyn Any>)>> = RefCell::default();
+    /// The values whose home is this thread.
+    static AT_HOME: RefCell<BTreeMap<u64, Resident>> = RefCell::default();
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -19,7 +19,8 @@ macro_rules! id {
             type Err = ParseIntError;
 
             fn from_str(text: &str) -> Result<Self, ParseIntError> {
-                <$int>::from_str_radix(text, $radix).map(Self)
+                const RADIX: u32 = $radix;
+                <$int>::from_str_radix(text, RADIX).map(Self)
             }
         }
     };
