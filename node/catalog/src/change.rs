@@ -1,8 +1,6 @@
 //! The changes that the system range takes, and its answers to them.
 
-use crate::{
-    AccessKey, Bucket, BucketSetting, Disk, MemberState, NewBucket, Node, Setting, TenantSetting,
-};
+use crate::{AccessKey, Bucket, BucketSetting, Disk, MemberState, NewBucket, Node, Setting, TenantSetting};
 use ballast_types::{BucketId, DiskId, NodeId, TenantId};
 use serde::{Deserialize, Serialize};
 use std::{net::SocketAddr, sync::Arc};

@@ -138,7 +138,8 @@ impl ClusterKey {
         let parse = || {
             let (id, digits) = line.strip_prefix(Self::LABEL)?.trim().split_once(' ')?;
             let (generation, random) = id.split_once('-')?;
-            let id = ClusterKeyId { generation: generation.parse().ok()?, random: u64::from_str_radix(random, 16).ok()? };
+            let id =
+                ClusterKeyId { generation: generation.parse().ok()?, random: u64::from_str_radix(random, 16).ok()? };
             let mut key = SecretKey::zero();
             hex::decode_to_slice(digits, key.0.as_mut_slice()).ok()?;
             Some(Self { id, key })
@@ -179,6 +180,10 @@ impl Keyring {
     pub fn unwrap(&self, wrapped: &Wrapped, context: &[u8]) -> Result<Zeroizing<Vec<u8>>, KeyError> {
         let key = self.keys().find(|(generation, _)| *generation == wrapped.generation);
         key.ok_or(KeyError::UnknownGeneration(wrapped.generation))?.1.open(&wrapped.sealed, context)
+    }
+
+    pub(crate) fn knows(&self, wrapped: &Wrapped) -> bool {
+        wrapped.generation <= self.cluster_key.id.generation
     }
 
     fn keys(&self) -> impl Iterator<Item = (u32, &SecretKey)> {

@@ -1,7 +1,7 @@
 //! The whole catalog at one revision. Its maps are persistent, so a change copies only what it touches.
 
 use crate::{
-    AccessKey, Bucket, Disk, Group, Keyring, Node, Revision, Settings, Tenant, User,
+    AccessKey, Bucket, Disk, Group, KeyError, Keyring, Node, Revision, Settings, Tenant, User,
     keyring::SealedKeys,
     records::{Absence, ClockMark, Key, Record},
 };
@@ -36,6 +36,11 @@ impl Snapshot {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// Present in every copy that is served from.
+    pub fn keyring(&self) -> Result<&Arc<Keyring>, KeyError> {
+        self.keyring.as_ref().ok_or(KeyError::NotLoaded)
     }
 
     /// Removed nodes included.

@@ -7,6 +7,7 @@
 //! A seed replays a run only if nothing else varies: take time and randomness from here, and do not act on the
 //! iteration order of a `HashMap`.
 
+mod boot;
 mod buffer;
 mod clock;
 mod core_handle;
@@ -18,6 +19,7 @@ pub mod sim;
 mod task;
 mod worker;
 
+pub use boot::{Boot, boot};
 pub use buffer::{BLOCK_BYTES, Buffer, is_block_aligned};
 pub use clock::{Instant, TimedOut, now, sleep, sleep_until, timeout, wall_clock};
 pub use core_handle::{CoreHandle, CoreStopped};

@@ -23,11 +23,12 @@ pub(super) struct MachineState {
     anchor: (Duration, Duration),
     rate: f64,
     wall_offset_millis: i64,
+    power_losses: u64,
 }
 
 impl Default for MachineState {
     fn default() -> Self {
-        Self { anchor: Default::default(), rate: 1.0, wall_offset_millis: 0 }
+        Self { anchor: Default::default(), rate: 1.0, wall_offset_millis: 0, power_losses: 0 }
     }
 }
 
@@ -88,6 +89,7 @@ impl Machine {
     pub fn lose_power(self) {
         self.kill();
         with_world(|world| world.cut_power_to_disks(self));
+        with_world(|world| world.machines[self.0 as usize].power_losses += 1);
     }
 
     /// Makes both clocks run at `rate` times true time.
@@ -107,6 +109,10 @@ impl Machine {
 
 pub(crate) fn current_machine() -> Option<Machine> {
     is_running().then(|| with_world(|world| world.current))
+}
+
+pub(crate) fn boot_id() -> u128 {
+    with_world(|world| u128::from(world.current.0) << 64 | u128::from(world.machine(world.current).power_losses))
 }
 
 pub(crate) fn monotonic_clock() -> Duration {

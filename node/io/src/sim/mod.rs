@@ -24,5 +24,5 @@ pub use disk::{Disk, DiskFaults};
 pub(crate) use executor::{is_running, sleep, spawn, with_generator};
 pub use executor::{run, seeds};
 pub use machine::Machine;
-pub(crate) use machine::{current_machine, monotonic_clock, wall_clock};
+pub(crate) use machine::{boot_id, current_machine, monotonic_clock, wall_clock};
 pub use net::{bytes_sent, cut, heal, heal_all, partition, reset_connections, set_max_latency};
