@@ -116,7 +116,7 @@ impl DefaultRetention {
             RetentionPeriod::Years(count) => {
                 let later = jiff::Span::new()
                     .try_years(count)
-                    .and_then(|span| written.to_jiff().to_zoned(jiff::tz::TimeZone::UTC).checked_add(span));
+                    .and_then(|span| written.to_jiff().to_zoned_datetime(jiff::tz::TimeZone::UTC).checked_add(span));
                 Timestamp::from_jiff(later.map_or(jiff::Timestamp::MAX, |later| later.timestamp()))
             }
         }

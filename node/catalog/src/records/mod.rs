@@ -43,6 +43,7 @@ pub(crate) trait Stored: Clone {
 macro_rules! records {
     ($($kind:ident($($part:ty),*) = |$record:pat_param| ($($value:expr),*);)+) => {
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[expect(clippy::enum_variant_names, reason = "each is named as its record is")]
         pub(crate) enum Key { $($kind($($part),*)),+ }
 
         #[derive(Clone, Debug, Serialize, Deserialize)]
