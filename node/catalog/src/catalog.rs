@@ -1,8 +1,8 @@
 //! A core's handle on the catalog: reading the leased copy, and the node's part in starting it.
 
 use crate::{
-    ClusterKeyId, KeyError, KeyStore, Keyring, MemberChange, MemoryKeyStore, Refusal, Revision, Settings, Snapshot,
-    Wrapped,
+    ClusterKeyId, KeyError, KeyStore, Keyring, MemberChange, MemoryKeyStore, NewNode, Refusal, Revision, Settings,
+    Snapshot, Wrapped,
     lease::{CUT_OFF_SERVICE, LEASE},
     renewer::Renewer,
     shared::{Shared, Standing},
@@ -14,7 +14,6 @@ use ballast_types::{FormatError, Timestamp};
 use std::{
     cell::{Cell, RefCell},
     io,
-    net::Ipv4Addr,
     rc::Rc,
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -85,8 +84,7 @@ impl Catalog {
     pub async fn simulated(meta: Rc<Meta>, peers: Rc<Peers>, settings: Settings) -> Result<Rc<Self>, CatalogError> {
         let node = CatalogNode::new(Arc::new(MemoryKeyStore::default()));
         let catalog = node.map_err(|error| KeyError::Store(error.to_string()))?.start(meta, peers);
-        let address = (Ipv4Addr::LOCALHOST, 9002).into();
-        catalog.found(settings, MemberChange::AddNode { site: "site-1".into(), address }).await?;
+        catalog.found(settings, MemberChange::AddNode(NewNode::simulated("site-1"))).await?;
         Ok(catalog)
     }
 

@@ -1,6 +1,10 @@
 //! The changes that the system range takes, and its answers to them.
 
-use crate::{AccessKey, Bucket, BucketSetting, Disk, MemberState, NewBucket, Node, Setting, TenantSetting};
+use crate::{
+    AccessKey, Bucket, BucketSetting, Disk, JoinToken, MemberState, NewBucket, NewNode, Node, Revision, Setting,
+    TenantSetting,
+};
+use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, NodeId, TenantId};
 use serde::{Deserialize, Serialize};
 use std::{net::SocketAddr, sync::Arc};
@@ -18,10 +22,32 @@ pub enum Change {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum MemberChange {
-    AddNode { site: String, address: SocketAddr },
-    AddDisk { node: NodeId, capacity_bytes: u64 },
+    /// With no token: for a cluster's first node.
+    AddNode(NewNode),
+    /// `token` is the digest of a join token's secret.
+    Join {
+        token: Fingerprint,
+        node: NewNode,
+    },
+    SetAddress(NodeId, SocketAddr),
+    /// Draining or removing a node does the same to its disks.
     SetNodeState(NodeId, MemberState),
+    /// Removes a node that is still draining and has no disk left.
+    RetireNode(NodeId),
+    /// The disk that it replaces starts to drain.
+    AddDisk {
+        node: NodeId,
+        capacity_bytes: u64,
+        replaces: Option<DiskId>,
+    },
     SetDiskState(DiskId, MemberState),
+    /// Removes a disk that was found empty, unless its drain has been called off since.
+    RetireDisk {
+        id: DiskId,
+        draining_since: Revision,
+    },
+    AddJoinToken(JoinToken),
+    RevokeJoinTokens,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,4 +137,9 @@ pub enum Refusal {
     TenantHasBucket(String),
     #[error("the cluster key was rotated by someone else meanwhile")]
     KeyRotatedMeanwhile,
+    /// The request is sound, and the state of a node or disk forbids it.
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("the join token has expired, or was used or revoked: make another with `ballast admin join-token`")]
+    BadJoinToken,
 }

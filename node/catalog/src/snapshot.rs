@@ -1,10 +1,11 @@
 //! The whole catalog at one revision. Its maps are persistent, so a change copies only what it touches.
 
 use crate::{
-    AccessKey, Bucket, Disk, Group, KeyError, Keyring, Node, Revision, Settings, Tenant, User,
+    AccessKey, Bucket, Disk, Group, JoinToken, KeyError, Keyring, Node, Revision, Settings, Tenant, User,
     keyring::SealedKeys,
     records::{Absence, ClockMark, Key, Record},
 };
+use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, NodeId, TenantId};
 use imbl::{HashMap, OrdMap};
 use std::{ops::Bound, sync::Arc};
@@ -20,6 +21,7 @@ pub struct Snapshot {
     settings: Arc<Settings>,
     nodes: OrdMap<NodeId, Arc<Node>>,
     disks: OrdMap<DiskId, Arc<Disk>>,
+    join_tokens: OrdMap<Fingerprint, Arc<JoinToken>>,
     tenants: OrdMap<TenantId, Arc<Tenant>>,
     users: ByTenant<User>,
     groups: ByTenant<Group>,
@@ -59,6 +61,11 @@ impl Snapshot {
 
     pub fn disk(&self, id: DiskId) -> Option<&Arc<Disk>> {
         self.disks.get(&id)
+    }
+
+    /// Expired and spent tokens included.
+    pub fn join_token(&self, digest: Fingerprint) -> Option<&Arc<JoinToken>> {
+        self.join_tokens.get(&digest)
     }
 
     pub fn tenants(&self) -> impl Iterator<Item = &Arc<Tenant>> {
@@ -124,6 +131,7 @@ impl Snapshot {
             Record::User(user) => self.users.insert(user.tenant, &user.name, &user),
             Record::Group(group) => self.groups.insert(group.tenant, &group.name, &group),
             Record::AccessKey(key) => _ = self.access_keys.insert(key.id.clone(), key),
+            Record::JoinToken(token) => _ = self.join_tokens.insert(token.digest, token),
             Record::Bucket(bucket) => self.put_bucket(bucket),
         }
     }
@@ -140,6 +148,7 @@ impl Snapshot {
             Key::User(tenant, name) => self.users.remove(*tenant, name),
             Key::Group(tenant, name) => self.groups.remove(*tenant, name),
             Key::AccessKey(id) => _ = self.access_keys.remove(id),
+            Key::JoinToken(digest) => _ = self.join_tokens.remove(digest),
             Key::Bucket(id) => self.remove_bucket(*id),
         }
     }

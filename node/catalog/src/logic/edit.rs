@@ -103,6 +103,10 @@ impl<'a> Edit<'a> {
         Revision(self.counters.revision.0 + 1)
     }
 
+    pub fn time(&self) -> ballast_types::Timestamp {
+        self.txn.time()
+    }
+
     pub fn has(&self, key: &Key) -> Result<bool, LogicError> {
         Ok(self.txn.get(RECORDS, SYSTEM_ROW, &key.to_suffix())?.is_some())
     }

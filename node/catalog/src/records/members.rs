@@ -1,15 +1,35 @@
-//! The cluster's nodes and disks.
+//! The cluster's nodes and disks, and the tokens that let nodes in.
 
-use ballast_types::{DiskId, NodeId};
+use crate::{Revision, UnknownValue, records::settings::spellings};
+use ballast_peer::Fingerprint;
+use ballast_types::{DiskId, NodeId, Timestamp};
 use serde::{Deserialize, Serialize};
+use std::{net::SocketAddr, str::FromStr};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
     pub id: NodeId,
     pub site: String,
     /// Where its peers reach it.
-    pub address: std::net::SocketAddr,
+    pub address: SocketAddr,
+    pub key: Fingerprint,
     pub state: MemberState,
+    /// Counts changes to nodes. The highest of any node dates the whole list.
+    pub edition: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NewNode {
+    pub site: SiteName,
+    pub address: SocketAddr,
+    pub key: Fingerprint,
+}
+
+impl NewNode {
+    /// A node with no key, for simulations.
+    pub fn simulated(site: &str) -> Self {
+        Self { site: SiteName(site.into()), address: ([127, 0, 0, 1], 9002).into(), key: Fingerprint::default() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +38,7 @@ pub struct Disk {
     pub node: NodeId,
     pub capacity_bytes: u64,
     pub state: MemberState,
+    pub state_since: Revision,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,5 +46,55 @@ pub enum MemberState {
     Active,
     /// Still read, but given nothing new.
     Draining,
+    /// For good.
     Removed,
+}
+
+spellings!(MemberState { Active = "active", Draining = "draining", Removed = "removed" });
+
+/// Only the digest of its secret is kept.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JoinToken {
+    pub digest: Fingerprint,
+    pub expires: Timestamp,
+    pub purpose: JoinPurpose,
+    /// Whether it was for one node, which has joined.
+    pub spent: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum JoinPurpose {
+    AnyNodes,
+    OneNode,
+    /// The node that joins takes over this one's site and disks, and this one is removed.
+    Rebuild(NodeId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SiteName(String);
+
+impl SiteName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Default for SiteName {
+    fn default() -> Self {
+        Self("site-1".into())
+    }
+}
+
+impl FromStr for SiteName {
+    type Err = UnknownValue;
+
+    fn from_str(text: &str) -> Result<Self, UnknownValue> {
+        if (1..=64).contains(&text.len()) && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)) {
+            return Ok(Self(text.into()));
+        }
+        Err(UnknownValue {
+            found: text.into(),
+            wanted: "a site's name: use 1 to 64 of A-Z, a-z, 0-9, '-', '_' and '.'",
+        })
+    }
 }

@@ -7,7 +7,8 @@ pub(crate) mod members;
 pub(crate) mod settings;
 pub(crate) mod tenant;
 
-use crate::{AccessKey, Bucket, Disk, Group, Node, Settings, Tenant, User, keyring::SealedKeys};
+use crate::{AccessKey, Bucket, Disk, Group, JoinToken, Node, Settings, Tenant, User, keyring::SealedKeys};
+use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, Format, NodeId, TenantId, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::{sync::Arc, time::Duration};
@@ -83,6 +84,7 @@ records! {
     Group(TenantId, String) = |group| (group.tenant, group.name.clone());
     AccessKey(String) = |key| (key.id.clone());
     Bucket(BucketId) = |bucket| (bucket.id);
+    JoinToken(Fingerprint) = |token| (token.digest);
 }
 
 impl Format for Record {
