@@ -13,6 +13,7 @@ mod geometry;
 mod index;
 mod journal;
 mod medium;
+pub mod offline;
 mod probe;
 mod record;
 mod recovery;

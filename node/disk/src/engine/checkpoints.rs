@@ -95,14 +95,11 @@ impl Engine {
     }
 
     async fn keys_to_pages_in(&self, extents: &BTreeSet<u32>) -> Result<Vec<Key>, DiskError> {
-        let (mut keys, mut cursor) = (Vec::new(), None);
-        while !extents.is_empty() {
-            let (pages, next) = self.index.pages(cursor).await?;
+        let (mut keys, mut walk) = (Vec::new(), self.index.walk());
+        while !extents.is_empty()
+            && let Some(pages) = walk.next().await?
+        {
             keys.extend(pages.into_iter().filter(|(_, link)| extents.contains(&link.extent)).map(|(key, _)| key));
-            cursor = next;
-            if cursor.is_none() {
-                break;
-            }
             ballast_io::yield_if_needed().await;
         }
         Ok(keys)

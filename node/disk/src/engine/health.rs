@@ -47,27 +47,25 @@ impl Engine {
 
     /// Returns how many spoiled copies it replaced.
     pub async fn check_structures(&self) -> Result<u64, DiskError> {
-        let (mut mended, mut cursor) = (self.check_superblocks().await?, None);
-        loop {
-            let (pages, next) = self.index.pages(cursor).await.inspect_err(|error| {
-                if *error == DiskError::Corrupt {
-                    self.fail("both copies of an index page are corrupt".into());
-                }
-            })?;
+        let (mut mended, mut walk) = (self.check_superblocks().await?, self.index.walk());
+        while let Some(pages) = walk.next().await.inspect_err(|error| self.fail_if_corrupt(error))? {
             let checks = pages.into_iter().map(async |(key, link)| (key, self.index.spoiled_copies(link).await));
             let checked: Vec<_> = stream::iter(checks).buffered(PAGES_AT_ONCE).collect().await;
             for (key, spoiled) in checked.into_iter().filter(|(_, spoiled)| *spoiled > 0) {
                 self.checkpoints.rewrite.borrow_mut().insert(key);
                 mended += spoiled as u64;
             }
-            cursor = next;
-            // The last checkpoint also renews both copies of the checkpoint, and leaves no need for the journal.
-            if cursor.is_none() || self.checkpoints.rewrite.borrow().len() >= REWRITES_AT_ONCE {
+            if self.checkpoints.rewrite.borrow().len() >= REWRITES_AT_ONCE {
                 self.checkpoint().await?;
             }
-            if cursor.is_none() {
-                return Ok(mended);
-            }
+        }
+        // This also renews both copies of the checkpoint, and leaves nothing to replay.
+        self.checkpoint().await.map(|()| mended)
+    }
+
+    fn fail_if_corrupt(&self, error: &DiskError) {
+        if *error == DiskError::Corrupt {
+            self.fail("both copies of an index page are corrupt".into());
         }
     }
 

@@ -108,16 +108,8 @@ impl Index {
         Ok(found)
     }
 
-    /// Some of the tree's pages, each with a key that leads to it, and where to go on. Following that from `None`
-    /// to `None` gives every page.
-    pub async fn pages(&self, cursor: Option<Key>) -> Result<(Vec<(Key, Link)>, Option<Key>), DiskError> {
-        let from = cursor.unwrap_or(FIRST_KEY);
-        let Descent { mut path, page, next } = self.descend(&from, 1).await?;
-        let has_children = path.last().is_some_and(|(_, link)| link.level > 0);
-        path.retain(|(first_key, _)| *first_key >= from);
-        let children = page.iter().filter(|_| has_children).flat_map(Page::entries);
-        path.extend(children.map(|(key, value)| (key, Link::from_value(&value))));
-        Ok((path, next))
+    pub fn walk(&self) -> Walk<'_> {
+        Walk { index: self, cursor: Some(FIRST_KEY) }
     }
 
     /// How many of a page's two copies are unreadable or wrong.
@@ -174,6 +166,26 @@ impl Index {
     async fn read_copy(&self, link: Link, side: Side) -> Result<Page, DiskError> {
         let read = self.medium.read(self.layout.page_offset(side, link.extent, link.page), BLOCK).await;
         Page::checked(read.map_err(|error| DiskError::Unreadable(error.to_string()))?, link).ok_or(DiskError::Corrupt)
+    }
+}
+
+/// Goes through every page of the tree, reading only those above the leaves. Checkpoints may overtake it.
+pub struct Walk<'a> {
+    index: &'a Index,
+    cursor: Option<Key>,
+}
+
+impl Walk<'_> {
+    /// The next few pages, each with a key that leads to it.
+    pub async fn next(&mut self) -> Result<Option<Vec<(Key, Link)>>, DiskError> {
+        let Some(from) = self.cursor else { return Ok(None) };
+        let Descent { mut path, page, next } = self.index.descend(&from, 1).await?;
+        let has_children = path.last().is_some_and(|(_, link)| link.level > 0);
+        path.retain(|(first_key, _)| *first_key >= from);
+        let children = page.iter().filter(|_| has_children).flat_map(Page::entries);
+        path.extend(children.map(|(key, value)| (key, Link::from_value(&value))));
+        self.cursor = next;
+        Ok(Some(path))
     }
 }
 
