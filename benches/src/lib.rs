@@ -1,1 +1,0 @@
-//! A load generator for any S3 endpoint.
