@@ -1,1 +1,43 @@
 //! Objects over disks and nodes.
+//!
+//! - `api`: what the S3 layer calls. Start at [`Grid::writer`], [`Grid::put_object`] and [`Grid::object`].
+//! - `data`: bytes on their way to and from the disks.
+//! - `logic`: the state machine that the metadata ranges run.
+//! - `record`: what that state machine stores.
+//! - `background`: garbage, orphans and lifecycle rules.
+
+mod api;
+mod background;
+mod data;
+mod error;
+mod grid;
+mod inventory;
+mod logic;
+mod placement;
+mod ranges;
+mod record;
+
+pub use api::{
+    Target,
+    listing::{ListRequest, Page},
+    objects::{NewObject, Object},
+};
+pub use data::{
+    CHUNK_BYTES,
+    cipher::{Cipher, CustomerKey, Encrypt},
+    reader::Reader,
+    writer::{Piece, Writer},
+};
+pub use error::{GridError, QuotaUnit, Refusal, Result};
+pub use grid::{Grid, Options};
+pub use inventory::{DiskReport, DiskStatus, Inventory, Report};
+pub use logic::{
+    ObjectLogic,
+    conditions::{Conditions, ETagMatch, Revision},
+    ledger::Usage,
+    listing::{Listed, ListedUpload, ListedVersion},
+    objects::{Deleted, Update},
+    uploads::UploadState,
+};
+pub use placement::Scheme;
+pub use record::*;

@@ -1,0 +1,25 @@
+//! What the S3 layer calls. Each operation ends in one command or query of `logic`.
+
+mod buckets;
+pub mod listing;
+mod multipart;
+pub mod objects;
+pub mod quota;
+
+use crate::Row;
+use ballast_catalog::{Bucket, Consistency};
+use std::sync::Arc;
+
+/// A key of a bucket, and the consistency that a request for it runs under.
+#[derive(Clone)]
+pub struct Target {
+    pub bucket: Arc<Bucket>,
+    pub row: Row,
+    pub consistency: Consistency,
+}
+
+impl Target {
+    pub fn new(bucket: &Arc<Bucket>, key: &str, consistency: Consistency) -> Self {
+        Self { bucket: bucket.clone(), row: Row::new(bucket.id, key), consistency }
+    }
+}

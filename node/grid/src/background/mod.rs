@@ -1,0 +1,39 @@
+//! Work that no client waits for. Work on a range follows its leader; work on a disk stays with its node.
+
+mod collector;
+mod lifecycle;
+mod orphans;
+
+use crate::{Grid, Row, logic::garbage::Abandon};
+use ballast_io::{self as io, channel::Receiver};
+use ballast_types::Format;
+use std::{rc::Rc, time::Duration};
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+
+pub fn start_for_ranges(grid: &Rc<Grid>, abandoned: Receiver<(Row, Abandon)>) {
+    io::spawn_background(collector::run(grid.clone())).detach();
+    io::spawn_background(collector::queue_abandoned(grid.clone(), abandoned)).detach();
+    io::spawn_background(lifecycle::run(grid.clone())).detach();
+    io::spawn_background(lifecycle::follow_new_rules(grid.clone())).detach();
+}
+
+pub fn start_for_disks(grid: &Rc<Grid>) {
+    io::spawn_background(orphans::run(grid.clone())).detach();
+    let grid = grid.clone();
+    io::spawn(async move {
+        loop {
+            grid.peers.publish_report(grid.report().encode().into());
+            io::sleep(REPORT_INTERVAL).await;
+        }
+    })
+    .detach();
+}
+
+impl Grid {
+    /// The first row of each object range that this core leads, and the row that ends it.
+    pub(crate) fn led_ranges(&self) -> Vec<(Row, Option<Row>)> {
+        let spans = self.meta.led_ranges().into_iter().filter(|span| !span.is_system());
+        spans.map(|span| (span.start.into(), span.end.map(Row::from))).collect()
+    }
+}

@@ -1,0 +1,77 @@
+//! Finding shards that no segment refers to: what crashes and lost answers leave behind.
+
+use crate::{
+    Grid, GridError, Result, SegmentAddress,
+    logic::segments::{Condemn, FindSegments},
+};
+use ballast_disk::{Disk, StoredShard};
+use ballast_io as io;
+use ballast_meta::{ReadLevel, WriteLevel};
+use ballast_types::{DiskId, Format, ShardId};
+use std::{rc::Rc, time::Duration};
+
+const SHARDS_PER_STEP: usize = 512;
+/// After each step a sweep rests this many times as long as the step took.
+const REST_RATIO: u32 = 10;
+
+/// The first sweep comes as soon as what the last run of this node left has outlived its grace.
+pub async fn run(grid: Rc<Grid>) {
+    let mut pause = grid.options.orphan_grace;
+    loop {
+        io::sleep(pause + Duration::from_secs(1)).await;
+        pause = grid.options.orphan_sweep_interval;
+        for (id, disk) in grid.local_disks() {
+            match sweep(&grid, id, &disk).await {
+                Ok(0) => {}
+                Ok(erased) => tracing::info!(disk = %id, erased, "erased orphaned shards"),
+                Err(error) => {
+                    tracing::debug!(disk = %id, %error, "the search for orphans will start again");
+                    pause = pause.min(grid.options.orphan_grace * 5);
+                }
+            }
+        }
+    }
+}
+
+async fn sweep(grid: &Grid, id: DiskId, disk: &Disk) -> Result<usize> {
+    let failed = |error: ballast_disk::DiskError| GridError::Unreadable(error.to_string());
+    let (mut after, mut erased) = (None, 0);
+    loop {
+        let began = io::now();
+        let shards = disk.list(after, SHARDS_PER_STEP).await.map_err(failed)?;
+        let Some(last) = shards.last() else { return Ok(erased) };
+        after = Some(last.id);
+        let mut orphans = Vec::new();
+        for (address, shard) in suspects(grid, id, shards).await? {
+            if grid.command(&address.row, WriteLevel::Majority, Condemn { key: address.key, disk: id, shard }).await? {
+                orphans.push(shard);
+            }
+        }
+        if !orphans.is_empty() {
+            erased += orphans.len();
+            disk.delete(orphans).await.map_err(failed)?;
+        }
+        io::sleep(began.elapsed() * REST_RATIO).await;
+    }
+}
+
+/// The shards past their grace that the nearest replica does not refer to. A shard whose owner cannot be read stays.
+async fn suspects(grid: &Grid, disk: DiskId, shards: Vec<StoredShard>) -> Result<Vec<(SegmentAddress, ShardId)>> {
+    let now = io::wall_clock();
+    let grace = grid.options.orphan_grace;
+    // One from the future was written under a clock that has since been put right.
+    let settled = shards.into_iter().filter(|shard| now.since(shard.written).max(shard.written.since(now)) > grace);
+    let mut owned: Vec<_> =
+        settled.filter_map(|shard| Some((SegmentAddress::decode(&shard.owner).ok()?, shard.id))).collect();
+    owned.sort();
+    let mut suspects = Vec::new();
+    while let Some((first, _)) = owned.first() {
+        let query = FindSegments(owned.iter().map(|(address, _)| address.clone()).collect());
+        let segments = grid.query(&first.row, ReadLevel::Nearest, query).await?;
+        let answered = owned.drain(..segments.len().clamp(1, owned.len())).zip(segments);
+        let unknown =
+            answered.filter(|((_, shard), segment)| !segment.as_ref().is_some_and(|it| it.refers_to(disk, *shard)));
+        suspects.extend(unknown.map(|(suspect, _)| suspect));
+    }
+    Ok(suspects)
+}

@@ -1,0 +1,159 @@
+//! Putting a segment's stored bytes on disks: in their final placement, or in an interim one.
+
+use super::{rope::Rope, shards::ShardError};
+use crate::{
+    Grid, GridError, Placement, Result, Scheme, SegmentAddress, ShardRef,
+    logic::garbage::{FindGarbage, GRACE},
+    placement::Spread,
+};
+use ballast_catalog::{Consistency, Ingest};
+use ballast_disk::{DiskError, Priority};
+use ballast_io as io;
+use ballast_meta::ReadLevel;
+use ballast_types::{DiskId, Format, ShardId};
+use bytes::Bytes;
+use futures::future::join_all;
+use std::time::Duration;
+
+const RECLAIM_POLL: Duration = Duration::from_millis(250);
+
+/// What a client's write asks of its placement.
+#[derive(Clone, Copy)]
+pub struct Demands {
+    pub consistency: Consistency,
+    /// One interim copy will do.
+    pub reduced_redundancy: bool,
+}
+
+impl Grid {
+    /// What a segment of this size should end up as.
+    pub(crate) fn final_scheme(&self, stored_len: usize) -> Scheme {
+        let scheme = self.inventory().scheme(self.catalog.last_known().settings().protection);
+        if stored_len <= self.options.small_object_bytes { scheme.as_copies() } else { scheme }
+    }
+
+    /// On full disks it waits while deleted objects are about to give their space back.
+    pub(crate) async fn ingest(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Placement> {
+        let began = io::now();
+        loop {
+            match self.ingest_once(address, stored, demands).await {
+                Err(GridError::Full) if began.elapsed() < 2 * GRACE => {
+                    let query = FindGarbage { after: None, now: io::wall_clock() };
+                    if !Box::pin(self.query(&address.row, ReadLevel::Nearest, query)).await?.is_imminent {
+                        // It may have been collected just now.
+                        return Box::pin(self.ingest_once(address, stored, demands)).await;
+                    }
+                    io::sleep(RECLAIM_POLL).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn ingest_once(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Placement> {
+        let (goal, inventory) = (self.final_scheme(stored.len()), self.inventory());
+        let ingest = self.catalog.last_known().settings().ingest;
+        let copies =
+            if demands.reduced_redundancy { 1 } else { inventory.active_disks().min(goal.width()).clamp(1, 2) };
+        let interim = Scheme::Copies(copies as u8);
+        if ingest != Ingest::DualCommit {
+            let placed =
+                self.place(address, stored, goal, inventory.ideal_spread(goal.width()), Priority::Client).await;
+            if placed.is_ok() || ingest == Ingest::Strict || goal.width() == 1 {
+                return placed;
+            }
+        }
+        let per_site = match demands.consistency {
+            Consistency::StrongGlobal | Consistency::All => inventory.ideal_spread(copies).per_site,
+            _ => copies,
+        };
+        let spread = Spread { per_site, ..Spread::BEST_EFFORT };
+        Box::pin(self.place(address, stored, interim, spread, Priority::Client)).await
+    }
+
+    /// The shards of `stored` under a scheme, in order.
+    pub(crate) fn encode(&self, stored: &Rope, scheme: Scheme) -> Result<Vec<Rope>> {
+        match scheme {
+            Scheme::Copies(copies) => Ok(vec![stored.clone(); copies.into()]),
+            Scheme::Stripe { data, parity } => {
+                self.codes.encode(stored, data, parity).map_err(|_| GridError::TooFewDisks { wanted: scheme.width() })
+            }
+        }
+    }
+
+    /// Writes a whole new placement, or nothing.
+    pub(crate) async fn place(
+        &self,
+        address: &SegmentAddress,
+        stored: &Rope,
+        scheme: Scheme,
+        spread: Spread,
+        priority: Priority,
+    ) -> Result<Placement> {
+        let slots = vec![None; scheme.width()];
+        let shards = self.fill(address, stored, scheme, slots, spread, priority).await?;
+        Ok(match scheme {
+            Scheme::Copies(_) => Placement::Copies(shards),
+            Scheme::Stripe { data, .. } => Placement::Stripe { data, shards },
+        })
+    }
+
+    /// Writes a shard for each empty slot, trying other disks for those that fail. Every try has a new blob id, so a
+    /// write that lands late is only ever an orphan.
+    pub(crate) async fn fill(
+        &self,
+        address: &SegmentAddress,
+        stored: &Rope,
+        scheme: Scheme,
+        mut slots: Vec<Option<ShardRef>>,
+        spread: Spread,
+        priority: Priority,
+    ) -> Result<Vec<ShardRef>> {
+        let owner = Bytes::from(address.encode());
+        let (mut shards, mut written, mut avoid, mut any_full) = (Vec::new(), Vec::new(), Vec::new(), false);
+        while slots.contains(&None) {
+            let Some(plan) = self.plan(&slots, spread, &avoid) else {
+                self.erase_unclaimed(written).await;
+                return Err(if any_full { GridError::Full } else { GridError::TooFewDisks { wanted: slots.len() } });
+            };
+            if shards.is_empty() {
+                shards = self.encode(stored, scheme)?;
+            }
+            let blob = self.new_blob();
+            let puts = plan.iter().map(|&(index, disk)| {
+                let id = ShardId { blob, index: index as u8 };
+                self.shards.put(disk, id, owner.clone(), shards[index].clone(), priority)
+            });
+            for (outcome, &(index, disk)) in join_all(puts).await.into_iter().zip(&plan) {
+                match outcome {
+                    Ok(shard) => written.push(*slots[index].insert(shard)),
+                    Err(error) => {
+                        tracing::debug!(%disk, %error, "a disk did not take a shard");
+                        any_full |= matches!(error, ShardError::Disk(DiskError::Full));
+                        avoid.push(disk);
+                    }
+                }
+            }
+        }
+        Ok(slots.into_iter().flatten().collect())
+    }
+
+    /// A disk for each empty slot.
+    fn plan(&self, slots: &[Option<ShardRef>], spread: Spread, avoid: &[DiskId]) -> Option<Vec<(usize, DiskId)>> {
+        let inventory = self.inventory();
+        let mut held: Vec<_> = slots.iter().flatten().map(|shard| shard.disk).collect();
+        let mut plan = Vec::new();
+        for (index, _) in slots.iter().enumerate().filter(|(_, slot)| slot.is_none()) {
+            let disk = inventory.choose(spread, &held, avoid)?;
+            held.push(disk);
+            plan.push((index, disk));
+        }
+        Some(plan)
+    }
+
+    /// Takes back shards whose ids no command has ever carried, so that no segment can refer to them. What cannot be
+    /// erased now is left to the search for orphans.
+    async fn erase_unclaimed(&self, shards: Vec<ShardRef>) {
+        Box::pin(join_all(shards.iter().map(|shard| self.shards.delete(shard.disk, vec![shard.id])))).await;
+    }
+}

@@ -1,0 +1,292 @@
+//! The segment table: how shards come to be referred to, move, and are ruled out for good.
+//!
+//! A shard that no segment refers to may belong to a write still in flight. `Condemn` settles it: it raises a fence
+//! for the shard's writer, and no blob at or below a fence can enter the table again. So erasing an orphan is safe
+//! whatever any clock says.
+
+use super::{
+    Command, Outcome, Query, garbage,
+    tables::{FENCES, GARBAGE, Number, PARTS, SEGMENTS, Table},
+};
+use crate::{
+    Content, ContentId, Extent, Part, Placement, Refusal, Row, Segment, SegmentAddress, SegmentKey, ShardRef,
+    record::{Garbage, Remains},
+};
+use ballast_meta::{LogicError, Txn, View};
+use ballast_types::{BlobId, DiskId, ShardId};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeSet, ops::Range, time::Duration};
+
+const MAX_EXTENTS_PER_REPLY: usize = 64;
+const MAX_SEGMENTS_PER_SCAN: usize = 1024;
+
+fn fence_row(view: &View) -> Row {
+    view.bounds().start.as_slice().into()
+}
+
+fn is_condemned(view: &View, blob: BlobId) -> Result<bool, LogicError> {
+    Ok(FENCES.get(view, &fence_row(view), &blob.writer.to_be_bytes())?.is_some_and(|fence| blob.serial <= fence.0))
+}
+
+fn check_fences<'a>(view: &View, shards: impl Iterator<Item = &'a ShardRef>) -> Outcome<()> {
+    for blob in shards.map(|shard| shard.id.blob).collect::<BTreeSet<_>>() {
+        if is_condemned(view, blob)? {
+            return Err(Refusal::Condemned.into());
+        }
+    }
+    Ok(())
+}
+
+/// Both halves of a split keep every fence.
+pub fn split(txn: &mut Txn, at_row: &Row) -> Result<(), LogicError> {
+    let fences = txn.scan_row(FENCES.number, &fence_row(txn), &[]).collect::<Result<Vec<_>, _>>()?;
+    fences.into_iter().for_each(|fence| txn.put(FENCES.number, at_row, &fence.suffix, fence.value));
+    Ok(())
+}
+
+/// Bytes that are on the disks, on their way into the metadata.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NewPiece {
+    pub id: ContentId,
+    pub size: u64,
+    /// Whether earlier segments are known to have gone ahead, by `AttachSegments`.
+    pub is_pending: bool,
+    /// Each with its end offset.
+    pub segments: Vec<(u64, Segment)>,
+}
+
+impl NewPiece {
+    pub(super) fn check(&self, view: &View, row: &Row) -> Outcome<Checked<'_>> {
+        check_fences(view, self.segments.iter().flat_map(|(_, segment)| segment.shards()))?;
+        // The sender cannot know whether an attachment whose answer was lost has landed, so the queue is always asked.
+        match GARBAGE.get(view, row, &self.id.suffix(0))? {
+            Some(Garbage { remains: Remains::PendingPiece, .. }) => Ok(Checked { piece: self, is_pending: true }),
+            None if !self.is_pending => Ok(Checked { piece: self, is_pending: false }),
+            _ => Err(Refusal::Condemned.into()),
+        }
+    }
+
+    /// A segment that is there already may have been moved since, and is left as it is.
+    pub(super) fn write_segments(&self, txn: &mut Txn, row: &Row, may_exist: bool) -> Result<(), LogicError> {
+        for (end, segment) in &self.segments {
+            let suffix = self.id.suffix(*end);
+            if !may_exist || txn.get(SEGMENTS.number, row, &suffix)?.is_none() {
+                SEGMENTS.put(txn, row, &suffix, segment);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) struct Checked<'a> {
+    piece: &'a NewPiece,
+    is_pending: bool,
+}
+
+impl Checked<'_> {
+    /// From here on the caller's record refers to the piece.
+    pub fn commit(self, txn: &mut Txn, row: &Row) -> Result<(), LogicError> {
+        if self.is_pending {
+            GARBAGE.delete(txn, row, &self.piece.id.suffix(0));
+        }
+        self.piece.write_segments(txn, row, self.is_pending)
+    }
+}
+
+/// Records the segments of a long write as it goes, and keeps them from collection for `lease` more.
+///
+/// It may be sent again when its answer is lost, and a late copy may arrive even after the piece's commit.
+#[derive(Serialize, Deserialize)]
+pub struct AttachSegments {
+    pub piece: NewPiece,
+    pub lease: Duration,
+}
+
+impl Command for AttachSegments {
+    type Reply = ();
+
+    fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<()> {
+        let Self { piece, lease } = self;
+        let is_pending = piece.check(txn, row)?.is_pending;
+        // Segments with no pending entry belong to a piece that is committed, or is being collected.
+        if !is_pending && SEGMENTS.entries_of(txn, row, piece.id, 0).next().transpose()?.is_some() {
+            return Err(Refusal::Condemned.into());
+        }
+        piece.write_segments(txn, row, is_pending)?;
+        let entry = Garbage { due: txn.time() + lease, remains: Remains::PendingPiece };
+        GARBAGE.put(txn, row, &piece.id.suffix(0), &entry);
+        Ok(())
+    }
+}
+
+/// Points a segment at new shards, and queues for removal those that it no longer refers to.
+#[derive(Serialize, Deserialize)]
+pub struct ReplacePlacements {
+    pub key: SegmentKey,
+    pub old: Vec<Placement>,
+    pub new: Vec<Placement>,
+    pub garbage_id: ContentId,
+}
+
+impl Command for ReplacePlacements {
+    type Reply = ();
+
+    fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<()> {
+        let found = SEGMENTS.get(txn, row, &self.key.suffix())?;
+        let old = found.filter(|segment| segment.placements == self.old).ok_or(Refusal::Changed)?;
+        let new = Segment { placements: self.new, ..old.clone() };
+        check_fences(txn, new.shards().filter(|shard| !old.refers_to(shard.disk, shard.id)))?;
+        SEGMENTS.put(txn, row, &self.key.suffix(), &new);
+        let retired = old.shards().map(|shard| (shard.disk, shard.id)).filter(|(disk, id)| !new.refers_to(*disk, *id));
+        garbage::retire_shards(txn, row, self.garbage_id, retired.collect());
+        Ok(())
+    }
+}
+
+/// Bars the blob, and its writer's older ones, from entering this range's segments.
+pub(super) fn raise_fence(txn: &mut Txn, blob: BlobId) -> Result<(), LogicError> {
+    if !is_condemned(txn, blob)? {
+        let row = fence_row(txn);
+        FENCES.put(txn, &row, &blob.writer.to_be_bytes(), &Number(blob.serial));
+    }
+    Ok(())
+}
+
+/// Replies true if the shard is an orphan, and now always will be.
+#[derive(Serialize, Deserialize)]
+pub struct Condemn {
+    pub key: SegmentKey,
+    pub disk: DiskId,
+    pub shard: ShardId,
+}
+
+impl Command for Condemn {
+    type Reply = bool;
+
+    fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<bool> {
+        let segment = SEGMENTS.get(txn, row, &self.key.suffix())?;
+        if segment.is_some_and(|segment| segment.refers_to(self.disk, self.shard)) {
+            return Ok(false);
+        }
+        raise_fence(txn, self.shard.blob)?;
+        Ok(true)
+    }
+}
+
+/// Replies with the first extents that overlap `span` of the object, in order.
+#[derive(Serialize, Deserialize)]
+pub struct FindExtents {
+    content: ContentId,
+    is_multipart: bool,
+    span: Range<u64>,
+}
+
+impl FindExtents {
+    pub fn new(content: &Content, span: Range<u64>) -> Self {
+        Self { content: content.id, is_multipart: content.parts > 0, span }
+    }
+
+    fn add_piece(
+        &self,
+        view: &View,
+        row: &Row,
+        piece: ContentId,
+        start: u64,
+        extents: &mut Vec<Extent>,
+    ) -> Outcome<()> {
+        let first_end = self.span.start.saturating_sub(start).saturating_add(1);
+        for entry in SEGMENTS.entries_of(view, row, piece, first_end) {
+            let (end, segment) = entry?;
+            extents.push(Extent::new(start, SegmentKey { piece, end }, segment));
+            if self.has_enough(extents) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_enough(&self, extents: &[Extent]) -> bool {
+        extents.len() >= MAX_EXTENTS_PER_REPLY || extents.last().is_some_and(|last| last.span().end >= self.span.end)
+    }
+
+    /// The number from which parts end after the span's start. Numbers have gaps, so each probe is a seek.
+    fn first_part_number(&self, view: &View, row: &Row) -> Result<u64, LogicError> {
+        let (mut low, mut high): (u64, u64) = (0, if self.span.start == 0 { 0 } else { u16::MAX.into() });
+        while low < high {
+            let middle = low.midpoint(high);
+            match PARTS.entries_of(view, row, self.content, middle).next().transpose()? {
+                Some((number, Part { start, size, .. })) if start.saturating_add(size) <= self.span.start => {
+                    low = number + 1;
+                }
+                _ => high = middle,
+            }
+        }
+        Ok(low)
+    }
+}
+
+impl Query for FindExtents {
+    type Reply = Vec<Extent>;
+
+    fn run(self, view: &View, row: &Row) -> Outcome<Vec<Extent>> {
+        let mut extents = Vec::new();
+        if !self.is_multipart {
+            self.add_piece(view, row, self.content, 0, &mut extents)?;
+            return Ok(extents);
+        }
+        for entry in PARTS.entries_of(view, row, self.content, self.first_part_number(view, row)?) {
+            let (_, part) = entry?;
+            self.add_piece(view, row, part.piece, part.start, &mut extents)?;
+            if self.has_enough(&extents) {
+                break;
+            }
+        }
+        Ok(extents)
+    }
+}
+
+/// Looks up sorted addresses, and replies for as many of the first as lie in this range.
+#[derive(Serialize, Deserialize)]
+pub struct FindSegments(pub Vec<SegmentAddress>);
+
+impl Query for FindSegments {
+    type Reply = Vec<Option<Segment>>;
+
+    fn run(self, view: &View, _: &Row) -> Outcome<Self::Reply> {
+        let here = self.0.iter().take_while(|address| view.bounds().contains(&address.row));
+        Ok(here.map(|address| SEGMENTS.get(view, &address.row, &address.key.suffix())).collect::<Result<_, _>>()?)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SegmentPage {
+    pub segments: Vec<(SegmentAddress, Segment)>,
+    /// Where the scan goes on: after the last segment here, or at the start of the next range. `None` at the end of
+    /// the last range.
+    pub next: Option<(Row, Option<SegmentKey>)>,
+}
+
+/// Replies with this range's next segments from the row on, or from just after `after` in that row.
+#[derive(Serialize, Deserialize)]
+pub struct ScanSegments {
+    pub after: Option<SegmentKey>,
+}
+
+impl Query for ScanSegments {
+    type Reply = SegmentPage;
+
+    fn run(self, view: &View, row: &Row) -> Outcome<SegmentPage> {
+        let from = self.after.map(|key| key.piece.suffix(key.end.saturating_add(1))).unwrap_or_default();
+        let mut segments = Vec::new();
+        for entry in view.scan(SEGMENTS.number, (row, &from)).take(MAX_SEGMENTS_PER_SCAN) {
+            let entry = entry?;
+            let (piece, end, segment) = Table::positioned(&entry)?;
+            segments.push((SegmentAddress { row: entry.row.into(), key: SegmentKey { piece, end } }, segment));
+        }
+        let next = match segments.get(MAX_SEGMENTS_PER_SCAN - 1) {
+            Some((last, _)) => Some((last.row.clone(), Some(last.key))),
+            None => view.bounds().end.as_deref().map(|end| (end.into(), None)),
+        };
+        Ok(SegmentPage { segments, next })
+    }
+}
