@@ -2,12 +2,15 @@
 
 use futures::future::LocalBoxFuture;
 use glommio::{Latency, Shares, TaskQueueHandle};
-use std::{cell::Cell, task::Poll};
+use std::{cell::Cell, task::Poll, time::Duration};
 
 /// Against the 1,000 shares of glommio's default queue, which serves clients.
 const BACKGROUND_SHARES: usize = 100;
+const BUSY_TICK: Duration = Duration::from_millis(2);
+const IDLE_TICK: Duration = Duration::from_millis(25);
 
 thread_local! {
+    static HAS_WORKED: Cell<bool> = const { Cell::new(false) };
     static BACKGROUND: Cell<Option<TaskQueueHandle>> = const { Cell::new(None) };
 }
 
@@ -15,6 +18,15 @@ thread_local! {
 pub fn create() {
     let shares = Shares::Static(BACKGROUND_SHARES);
     BACKGROUND.set(Some(glommio::executor().create_task_queue(shares, Latency::NotImportant, "background")));
+    glommio::spawn_local(tick()).detach();
+}
+
+/// If a thread is kept off its CPU for a whole turn just after glommio arms the preemption timer, glommio runs no
+/// task, concludes that none is ready, and sleeps until the next event, which may never come. This is that event.
+async fn tick() {
+    loop {
+        glommio::timer::sleep(if HAS_WORKED.take() { BUSY_TICK } else { IDLE_TICK }).await;
+    }
 }
 
 pub fn spawn(work: LocalBoxFuture<'static, ()>) {
@@ -30,6 +42,7 @@ fn spawn_into(queue: TaskQueueHandle, mut work: LocalBoxFuture<'static, ()>) {
     let mut deferred = false;
     let work = std::future::poll_fn(move |context| {
         if std::mem::replace(&mut deferred, true) {
+            HAS_WORKED.set(true);
             return work.as_mut().poll(context);
         }
         context.waker().wake_by_ref();
