@@ -7,6 +7,7 @@ os.environ["BOTO_DISABLE_CRT"] = "true"
 
 from .clients import Account, refused
 from .cluster import Cluster
+from .ledger import Ledger
 from .loop import LoopDevice
 from .node import Node, ballast
 from .raw import Payload, RawClient, Request
@@ -20,6 +21,7 @@ __all__ = [
     "Account",
     "Cluster",
     "Connection",
+    "Ledger",
     "LoopDevice",
     "Node",
     "Payload",

@@ -52,6 +52,7 @@ class Node:
         cpus: Sequence[int] | None = None,
         root: Account | None = None,
         wrapper: Sequence[str] = (),
+        own_certificate: bool = False,
     ) -> None:
         """`disks` is a count of new files, or paths. `config` is TOML. `wrapper` is a command that execs the node."""
         directory.mkdir(parents=True)
@@ -65,8 +66,8 @@ class Node:
         self.port, self.tls_port, self.admin_port, self.peer_port = (port.number for port in self._ports)
         self.endpoint, self.tls_endpoint = f"http://{HOST}:{self.port}", f"https://{HOST}:{self.tls_port}"
         self.admin_endpoint = f"http://{HOST}:{self.admin_port}"
-        self.certificate, self._key = directory / "cert.pem", directory / "key.pem"
-        _make_certificate(self.certificate, self._key)
+        self.certificate = self.data_dir / "tls-ca.pem" if own_certificate else directory / "cert.pem"
+        self._tls_flags = [] if own_certificate else _make_certificate(self.certificate, directory / "key.pem")
         self.log_path.touch()
         self._process: subprocess.Popen[bytes] | None = None
         self._checked_log_chars = 0
@@ -77,13 +78,12 @@ class Node:
         arguments = ["serve", "--data-dir", str(self.data_dir), "--cores", ",".join(map(str, self.cpus))]
         arguments += ["--listen", f"{HOST}:{self.port}", "--tls-listen", f"{HOST}:{self.tls_port}"]
         arguments += ["--admin-listen", f"{HOST}:{self.admin_port}", "--peer-listen", f"{HOST}:{self.peer_port}"]
-        arguments += ["--tls-cert", str(self.certificate), "--tls-key", str(self._key)]
         for disk in self.disks:
             arguments += ["--disk", str(disk) if disk.is_relative_to("/dev") else f"{disk}:{self.disk_size}"]
         if self.config:
             (self.directory / "config.toml").write_text(self.config)
             arguments += ["--config", str(self.directory / "config.toml")]
-        return arguments + self.flags
+        return arguments + self._tls_flags + self.flags
 
     def start(self, wait: bool = True) -> Self:
         assert self._process is None, "the node is already running"
@@ -100,8 +100,7 @@ class Node:
         """Starts a node that must refuse to run, and returns what it said."""
         already = len(self.log())
         process = self.start(wait=False)._running()
-        wait_until(lambda: process.poll() is not None or self.is_ready(), "the node to give up")
-        assert process.poll() is not None, "the node started"
+        wait_until(lambda: process.poll() is not None, "the node to refuse to start")
         self._process = None
         assert process.returncode > 0, f"the node ended with status {process.returncode}"
         return self.log()[already:]
@@ -223,8 +222,10 @@ class Node:
         return self._process
 
 
-def _make_certificate(certificate: Path, key: Path) -> None:
+def _make_certificate(certificate: Path, key: Path) -> list[str]:
+    """Returns the flags that have a node use it."""
     command = ["openssl", "req", "-x509", "-nodes", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
     command += ["-subj", "/CN=localhost", "-addext", f"subjectAltName=DNS:localhost,IP:{HOST}"]
     command += ["-addext", "basicConstraints=critical,CA:FALSE", "-keyout", str(key), "-out", str(certificate)]
     subprocess.run(command, check=True, capture_output=True)
+    return ["--tls-cert", str(certificate), "--tls-key", str(key)]
