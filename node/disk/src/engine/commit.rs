@@ -2,8 +2,12 @@
 //! covers them, and only then are they put in the index and acknowledged.
 
 use super::{Engine, Room, batch::Batch};
-use crate::journal::{self, Frame};
-use ballast_io::Instant;
+use crate::{
+    journal::{self, Frame},
+    space::Head,
+};
+use ballast_io::{Buffer, Instant};
+use bytes::Bytes;
 use std::{rc::Rc, time::Duration};
 
 /// After this long with no other batch, an empty frame proves that the last one's records were whole. From then
@@ -11,6 +15,8 @@ use std::{rc::Rc, time::Duration};
 const SEAL_AFTER: Duration = Duration::from_millis(100);
 /// How often compaction is asked to look for cheap work while free extents are few.
 const COMPACTION_LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const SMALL_BATCH_BYTES: usize = 64 << 10;
+const MAX_ZEROS_BYTES: u32 = 1 << 20;
 
 impl Engine {
     pub(super) async fn commit_forever(self: Rc<Self>) {
@@ -60,6 +66,9 @@ impl Engine {
         let frame = Frame { changes: batch.changes, wrote_up_to };
         let mut writes: Vec<_> =
             batch.writes.into_iter().map(|(_, gather)| (gather.start(), gather.finish())).collect();
+        if let (Some(head), [(_, parts)]) = (wrote_up_to, &mut writes[..]) {
+            self.zero_ahead(head, parts);
+        }
         writes.extend(self.journal.borrow_mut().append(&frame));
         if let Err(error) = journal::write_and_flush(&self.shared.device, writes).await {
             return self.fail(format!("a write or a flush failed: {error}"));
@@ -68,6 +77,20 @@ impl Engine {
             frame.changes.iter().for_each(|change| self.index.apply(change));
             self.shared.publish_usage(&self.space.borrow());
             batch.answers.into_iter().for_each(|(answer, hint)| _ = answer.send(Ok(hint)));
+        }
+    }
+
+    /// In a file, the first write to a block also costs the file system a commit of its own. A small batch in an
+    /// extent that was never used therefore writes zeros after its records, and the next hundreds are spared that.
+    fn zero_ahead(&self, head: Head, parts: &mut Vec<Bytes>) {
+        let layout = &self.shared.layout;
+        let end = layout.extent_offset(head.extent) + u64::from(head.filled);
+        let is_small = parts.iter().map(Bytes::len).sum::<usize>() <= SMALL_BATCH_BYTES;
+        if is_small && self.shared.generation(head.extent) == 0 && end > self.zeroed_to.get() {
+            let geometry = &layout.geometry;
+            let len = geometry.piece_bytes.min(MAX_ZEROS_BYTES).min(geometry.extent_bytes - head.filled);
+            parts.push(Buffer::zeroed(len as usize).freeze());
+            self.zeroed_to.set(end + u64::from(len));
         }
     }
 }

@@ -43,6 +43,8 @@ pub struct Engine {
     claims: Rc<Claims>,
     checkpoints: Checkpoints,
     room: Cell<Room>,
+    /// An offset on the device: the end of the zeros last written ahead of the records.
+    zeroed_to: Cell<u64>,
     is_checking_superblocks: Cell<bool>,
     wake_commits: Event,
     wake_compaction: Event,
@@ -76,6 +78,7 @@ impl Engine {
             claims: Rc::default(),
             checkpoints: Checkpoints::after(recovered.checkpoint_number),
             room: Cell::new(Room::Enough),
+            zeroed_to: Cell::new(0),
             is_checking_superblocks: Cell::new(false),
             wake_commits: Event::new(),
             wake_compaction: Event::new(),
