@@ -1,0 +1,11 @@
+//! The grid of one simulated node, through its public interface.
+
+mod bench;
+mod buckets;
+mod durability;
+mod lifecycle;
+mod locks;
+mod model;
+mod multipart;
+mod sealing;
+mod space;
