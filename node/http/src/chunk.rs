@@ -12,9 +12,11 @@ pub fn parse_chunk_line(line: &[u8]) -> Option<(u64, &str)> {
 /// A trailer's name, in lower case, and its value.
 pub fn parse_trailer_line(line: &[u8]) -> Option<(String, String)> {
     let (name, value) = printable(line)?.split_once(':')?;
-    let is_token_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-    let is_token = !name.is_empty() && name.bytes().all(is_token_byte);
-    is_token.then(|| (name.to_ascii_lowercase(), value.trim_ascii().to_owned()))
+    is_header_name(name).then(|| (name.to_ascii_lowercase(), value.trim_ascii().to_owned()))
+}
+
+pub fn is_header_name(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
 }
 
 fn printable(line: &[u8]) -> Option<&str> {

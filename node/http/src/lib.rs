@@ -18,7 +18,7 @@ mod status;
 mod wire;
 
 pub use body::{Body, BodyError};
-pub use chunk::{parse_chunk_line, parse_trailer_line};
+pub use chunk::{is_header_name, parse_chunk_line, parse_trailer_line};
 pub use config::{Config, Limits, Proxies};
 pub use date::{HttpDate, parse_http_date};
 pub use head::Refusal;

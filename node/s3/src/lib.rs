@@ -1,1 +1,23 @@
-//! Signatures, policies and the S3 operations.
+//! The S3 API.
+//!
+//! A request passes through `service` (the steps that every request takes), `router` (which operation it is),
+//! `signature` (who sent it) and `access` (whether they may), and then reaches its operation's one function.
+//! To add an operation, give it a row in `router` and write that function.
+#![allow(dead_code, unused_imports)]
+
+mod access;
+mod call;
+mod causes;
+mod error;
+mod listing;
+mod multipart;
+mod object;
+mod payload;
+mod request;
+mod router;
+mod service;
+mod signature;
+mod tags;
+mod xml;
+
+pub use service::{Config, S3};

@@ -1,0 +1,246 @@
+//! The table of operations: how each is recognised, what body it takes, and which function serves it.
+
+use crate::{
+    call::Call,
+    error::{Code, Error, Result},
+    listing, multipart, object,
+    request::{Headers, Query, Target},
+};
+use ballast_http::{Method, Response};
+use futures::future::LocalBoxFuture;
+
+/// What the path names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Service,
+    Bucket,
+    Object,
+}
+
+/// What an operation's body is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Input {
+    /// At most this many bytes. It is read and verified before the operation runs, even if it goes unused.
+    Document(usize),
+    /// The operation takes the payload, and reads it to its end before it commits anything.
+    Stream,
+}
+
+const SMALL: Input = Input::Document(128 << 10);
+/// Room for 10,000 parts, 1,000 escaped keys or 1,000 rules.
+const LARGE: Input = Input::Document(8 << 20);
+const STREAM: Input = Input::Stream;
+
+/// In place of a subresource's name: the same request with an `x-amz-copy-source` header.
+const COPY: &str = "(copy)";
+const PART_COPY: &str = "(part copy)";
+
+macro_rules! operations {
+    ($($name:ident: $method:ident $scope:ident $subresource:tt $input:ident => $handler:path,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Operation {
+            $($name,)*
+            /// A browser's `OPTIONS`, for any bucket, key and query.
+            Preflight,
+        }
+
+        impl Operation {
+            fn find(method: Method, scope: Scope, subresource: &str) -> Option<Self> {
+                match (method, scope, subresource) {
+                    $((Method::$method, Scope::$scope, $subresource) => Some(Self::$name),)*
+                    _ => None,
+                }
+            }
+
+            pub fn input(self) -> Input {
+                match self {
+                    $(Self::$name => $input,)*
+                    Self::Preflight => SMALL,
+                }
+            }
+
+            /// Each is boxed, so that a request pays only for the state of its own operation.
+            pub fn run<'c>(self, call: &'c Call<'_>) -> LocalBoxFuture<'c, Result<Response>> {
+                match self {
+                    $(Self::$name => Box::pin($handler(call)),)*
+                    Self::Preflight => Box::pin(not_built(call)),
+                }
+            }
+        }
+
+        fn is_routed(name: &str) -> bool {
+            #[allow(unreachable_patterns, reason = "operations share subresources")]
+            match name {
+                "" | COPY | PART_COPY => false,
+                $($subresource => true,)*
+                _ => false,
+            }
+        }
+    };
+}
+
+operations! {
+    ListBuckets: Get Service "" SMALL => not_built,
+    GetStorageUsage: Get Service "x-ntap-sg-usage" SMALL => not_built,
+
+    CreateBucket: Put Bucket "" SMALL => not_built,
+    DeleteBucket: Delete Bucket "" SMALL => not_built,
+    HeadBucket: Head Bucket "" SMALL => not_built,
+    GetBucketLocation: Get Bucket "location" SMALL => not_built,
+    GetBucketVersioning: Get Bucket "versioning" SMALL => not_built,
+    PutBucketVersioning: Put Bucket "versioning" SMALL => not_built,
+    GetObjectLockConfiguration: Get Bucket "object-lock" SMALL => not_built,
+    PutObjectLockConfiguration: Put Bucket "object-lock" SMALL => not_built,
+    GetBucketLifecycle: Get Bucket "lifecycle" SMALL => not_built,
+    PutBucketLifecycle: Put Bucket "lifecycle" LARGE => not_built,
+    DeleteBucketLifecycle: Delete Bucket "lifecycle" SMALL => not_built,
+    GetBucketEncryption: Get Bucket "encryption" SMALL => not_built,
+    PutBucketEncryption: Put Bucket "encryption" SMALL => not_built,
+    DeleteBucketEncryption: Delete Bucket "encryption" SMALL => not_built,
+    GetBucketPolicy: Get Bucket "policy" SMALL => not_built,
+    PutBucketPolicy: Put Bucket "policy" SMALL => not_built,
+    DeleteBucketPolicy: Delete Bucket "policy" SMALL => not_built,
+    GetBucketPolicyStatus: Get Bucket "policyStatus" SMALL => not_built,
+    GetBucketAcl: Get Bucket "acl" SMALL => not_built,
+    PutBucketAcl: Put Bucket "acl" SMALL => not_built,
+    GetPublicAccessBlock: Get Bucket "publicAccessBlock" SMALL => not_built,
+    PutPublicAccessBlock: Put Bucket "publicAccessBlock" SMALL => not_built,
+    DeletePublicAccessBlock: Delete Bucket "publicAccessBlock" SMALL => not_built,
+    GetBucketOwnershipControls: Get Bucket "ownershipControls" SMALL => not_built,
+    PutBucketOwnershipControls: Put Bucket "ownershipControls" SMALL => not_built,
+    DeleteBucketOwnershipControls: Delete Bucket "ownershipControls" SMALL => not_built,
+    GetBucketTagging: Get Bucket "tagging" SMALL => not_built,
+    PutBucketTagging: Put Bucket "tagging" SMALL => not_built,
+    DeleteBucketTagging: Delete Bucket "tagging" SMALL => not_built,
+    GetBucketCors: Get Bucket "cors" SMALL => not_built,
+    PutBucketCors: Put Bucket "cors" SMALL => not_built,
+    DeleteBucketCors: Delete Bucket "cors" SMALL => not_built,
+    GetBucketReplication: Get Bucket "replication" SMALL => not_built,
+    PutBucketReplication: Put Bucket "replication" SMALL => not_built,
+    DeleteBucketReplication: Delete Bucket "replication" SMALL => not_built,
+    GetBucketConsistency: Get Bucket "x-ntap-sg-consistency" SMALL => not_built,
+    PutBucketConsistency: Put Bucket "x-ntap-sg-consistency" SMALL => not_built,
+    GetBucketLastAccessTime: Get Bucket "x-ntap-sg-lastaccesstime" SMALL => not_built,
+    PutBucketLastAccessTime: Put Bucket "x-ntap-sg-lastaccesstime" SMALL => not_built,
+    GetBucketCompliance: Get Bucket "x-ntap-sg-compliance" SMALL => not_built,
+    GetBucketAccelerate: Get Bucket "accelerate" SMALL => not_built,
+    GetBucketLogging: Get Bucket "logging" SMALL => not_built,
+    GetBucketNotification: Get Bucket "notification" SMALL => not_built,
+    GetBucketRequestPayment: Get Bucket "requestPayment" SMALL => not_built,
+    GetBucketWebsite: Get Bucket "website" SMALL => not_built,
+
+    PostObject: Post Bucket "" STREAM => not_built,
+    GetObjectAcl: Get Object "acl" SMALL => not_built,
+    PutObjectAcl: Put Object "acl" SMALL => not_built,
+
+    SelectObjectContent: Post Object "select" LARGE => not_built,
+    RestoreObject: Post Object "restore" SMALL => not_built,
+
+    ListObjects: Get Bucket "" SMALL => listing::objects::v1,
+    ListObjectsV2: Get Bucket "list-type" SMALL => listing::objects::v2,
+    ListObjectVersions: Get Bucket "versions" SMALL => listing::versions::list,
+
+    PutObject: Put Object "" STREAM => object::put::put,
+    CopyObject: Put Object COPY SMALL => object::copy::copy,
+    GetObject: Get Object "" SMALL => object::get::get,
+    HeadObject: Head Object "" SMALL => object::get::get,
+    GetObjectAttributes: Get Object "attributes" SMALL => object::attributes::get,
+    DeleteObject: Delete Object "" SMALL => object::delete::delete,
+    DeleteObjects: Post Bucket "delete" LARGE => object::delete::delete_many,
+    GetObjectTagging: Get Object "tagging" SMALL => object::tagging::get,
+    PutObjectTagging: Put Object "tagging" SMALL => object::tagging::put,
+    DeleteObjectTagging: Delete Object "tagging" SMALL => object::tagging::delete,
+    GetObjectRetention: Get Object "retention" SMALL => object::lock::get_retention,
+    PutObjectRetention: Put Object "retention" SMALL => object::lock::put_retention,
+    GetObjectLegalHold: Get Object "legal-hold" SMALL => object::lock::get_legal_hold,
+    PutObjectLegalHold: Put Object "legal-hold" SMALL => object::lock::put_legal_hold,
+
+    CreateMultipartUpload: Post Object "uploads" SMALL => multipart::create,
+    UploadPart: Put Object "uploadId" STREAM => multipart::part::upload,
+    UploadPartCopy: Put Object PART_COPY SMALL => multipart::part::copy,
+    CompleteMultipartUpload: Post Object "uploadId" LARGE => multipart::complete::complete,
+    AbortMultipartUpload: Delete Object "uploadId" SMALL => multipart::abort,
+    ListParts: Get Object "uploadId" SMALL => multipart::list::parts,
+    ListMultipartUploads: Get Bucket "uploads" SMALL => multipart::list::uploads,
+}
+
+/// Subresources of Amazon's and StorageGRID's that Ballast lacks, for every method or for all but GET.
+const NOT_BUILT: [&str; 19] = [
+    "abac",
+    "accelerate",
+    "analytics",
+    "intelligent-tiering",
+    "inventory",
+    "logging",
+    "metadataConfiguration",
+    "metadataInventoryTable",
+    "metadataJournalTable",
+    "metadataTable",
+    "metrics",
+    "notification",
+    "renameObject",
+    "requestPayment",
+    "session",
+    "torrent",
+    "website",
+    "x-ntap-sg-compliance",
+    "x-ntap-sg-metadata-notification",
+];
+
+async fn not_built(call: &Call<'_>) -> Result<Response> {
+    Err(Error::not_implemented(format_args!("{:?}", call.operation)))
+}
+
+/// Whether a query parameter of this name picks the operation.
+pub fn is_subresource(name: &str) -> bool {
+    is_routed(name) || NOT_BUILT.contains(&name)
+}
+
+pub fn route(method: Method, target: &Target<'_>, query: &Query<'_>, headers: &Headers<'_>) -> Result<Operation> {
+    if method == Method::Options {
+        return Ok(Operation::Preflight);
+    }
+    let scope = match (target.bucket.is_empty(), target.key.is_empty()) {
+        (true, _) => Scope::Service,
+        (false, true) => Scope::Bucket,
+        (false, false) => Scope::Object,
+    };
+    let is_copy = || method == Method::Put && headers.has("x-amz-copy-source");
+    let subresource = match subresource(method, query)? {
+        "" if is_copy() => COPY,
+        "uploadId" if is_copy() => PART_COPY,
+        other => other,
+    };
+    Operation::find(method, scope, subresource).ok_or_else(|| {
+        if NOT_BUILT.contains(&subresource) {
+            return Error::not_implemented(format_args!("{method} ?{subresource}"));
+        }
+        Error::from(Code::MethodNotAllowed).with_detail("Method", method)
+    })
+}
+
+fn subresource<'q>(method: Method, query: &'q Query<'_>) -> Result<&'q str> {
+    let mut names = query.iter().map(|(name, _)| name).filter(|name| is_subresource(name));
+    let Some(first) = names.next() else {
+        return refuse_stray_parameters(method, query).map(|()| "");
+    };
+    match names.find(|name| *name != first) {
+        Some(second) => Err(Code::InvalidArgument.because(format!("?{first} and ?{second} exclude each other."))),
+        None => Ok(first),
+    }
+}
+
+/// A write to a subresource that is unknown here must not be taken for a write to the bucket or the object itself.
+fn refuse_stray_parameters(method: Method, query: &Query<'_>) -> Result<()> {
+    if matches!(method, Method::Get | Method::Head) {
+        return Ok(());
+    }
+    if query.get("partNumber").is_some() {
+        return Err(Code::InvalidArgument.because("partNumber needs an uploadId."));
+    }
+    let is_stray = |name: &str| name != "versionId" && !name.to_ascii_lowercase().starts_with("x-amz-");
+    match query.iter().find(|(name, value)| value.is_empty() && is_stray(name)) {
+        Some((name, _)) => Err(Error::not_implemented(format_args!("{method} ?{name}"))),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,155 @@
+//! The steps that every request takes, from its parsed head to its response.
+
+use crate::{
+    access,
+    call::{Call, Memo, RequestId, cut_off},
+    error::{Code, Error, Result},
+    payload::Payload,
+    request::{Headers, Query, Target},
+    router::{self, Operation},
+    signature::{self, SigningKeys},
+};
+use ballast_catalog::{Catalog, Consistency};
+use ballast_grid::Grid;
+use ballast_http::{Body, Handler, Method, Refusal, Request, Response, Status};
+use std::{cell::Cell, rc::Rc};
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// A host of `BUCKET.DOMAIN` names a bucket.
+    pub domains: Vec<String>,
+    /// Refuses an `Authorization` header that leaves `host`, `Content-Type` or any `x-amz-*` header unsigned.
+    pub require_signed_headers: bool,
+}
+
+/// One core's S3 endpoint.
+pub struct S3 {
+    pub(crate) grid: Rc<Grid>,
+    pub(crate) config: Config,
+    pub(crate) signing_keys: SigningKeys,
+    is_draining: Cell<bool>,
+}
+
+impl Handler for S3 {
+    async fn handle(&self, http: &Request, body: &mut Body) -> Response {
+        let id = RequestId(ballast_io::random());
+        let response = match self.is_health_check(http) {
+            true => self.health(),
+            false => self.answer(id, http, body).await.unwrap_or_else(|error| failure(&error, http, id)),
+        };
+        response.with_header("x-amz-request-id", id).with_header("Server", "Ballast")
+    }
+
+    fn refuse(&self, refusal: Refusal) -> Response {
+        let code = match refusal {
+            Refusal::Malformed(_) | Refusal::NeedsHttp11 => Code::BadRequest,
+            Refusal::HeadTooLarge => Code::RequestHeaderSectionTooLarge,
+            Refusal::TimedOut => Code::RequestTimeout,
+            Refusal::UnknownMethod => Code::MethodNotAllowed,
+            Refusal::UnknownTransferCoding => Code::XNotImplemented,
+            Refusal::HandlerPanicked => Code::InternalError,
+        };
+        let id = RequestId(ballast_io::random());
+        code.because(refusal.to_string()).to_response("", id).with_header("x-amz-request-id", id)
+    }
+}
+
+impl S3 {
+    pub fn new(grid: Rc<Grid>, config: Config) -> Self {
+        Self { grid, config, signing_keys: SigningKeys::default(), is_draining: Cell::new(false) }
+    }
+
+    /// Fails the health check from now on, so that load balancers turn away. Requests are still served.
+    pub fn begin_drain(&self) {
+        self.is_draining.set(true);
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.grid.catalog
+    }
+
+    /// With the bucket in `Host`, a browser's preflight has the same path.
+    fn is_health_check(&self, http: &Request) -> bool {
+        let names_no_bucket =
+            || Target::parse(http.host(), "/", &self.config.domains).is_ok_and(|target| target.bucket.is_empty());
+        http.method() == Method::Options
+            && matches!(http.path(), "/" | "*")
+            && (http.header("origin").is_none() || names_no_bucket())
+    }
+
+    fn health(&self) -> Response {
+        let can_serve = !self.is_draining.get() && self.catalog().has_lease();
+        Response::new(if can_serve { Status::Ok } else { Status::ServiceUnavailable })
+    }
+
+    async fn answer(&self, id: RequestId, http: &Request, body: &mut Body) -> Result<Response> {
+        let mut call = self.parse(id, http).await?;
+        let response = run(&mut call, body).await.unwrap_or_else(|error| failure(&error, http, id));
+        Ok(response)
+    }
+
+    async fn parse<'r>(&'r self, id: RequestId, http: &'r Request) -> Result<Call<'r>> {
+        let target = Target::parse(http.host(), http.path(), &self.config.domains)?;
+        let query = Query::parse(http.query())?;
+        let headers = Headers::new(http, &query);
+        let operation = router::route(http.method(), &target, &query, &headers)?;
+        let serving = self.catalog().serving().await?;
+        Ok(Call {
+            s3: self,
+            id,
+            time: ballast_io::wall_clock(),
+            http,
+            operation,
+            bucket: serving.snapshot.bucket(&target.bucket).cloned(),
+            target,
+            query,
+            headers,
+            snapshot: serving.snapshot,
+            is_leased: serving.leased,
+            caller: None,
+            memo: Memo::default(),
+        })
+    }
+}
+
+/// The only way to an operation, so none can skip its signature, its authorisation or the checks on its body.
+async fn run<'r>(call: &mut Call<'r>, body: &'r mut Body) -> Result<Response> {
+    if !call.is_leased && !is_served_when_cut_off(call)? {
+        return Err(cut_off());
+    }
+    // A preflight repeats the URL of another request, whose signature is not for OPTIONS.
+    let (caller, chunk_signer) =
+        if call.operation == Operation::Preflight { (None, None) } else { signature::authenticate(call)? };
+    call.caller = caller;
+    call.headers.refuse_what_is_not_built()?;
+    call.memo.payload.set(Some(Payload::new(body, &call.headers, chunk_signer)?));
+    access::authorize(call).await?;
+    call.load_body().await?;
+    call.operation.run(call).await
+}
+
+/// Only what its consistency value promises without a majority, and never a bucket's settings.
+fn is_served_when_cut_off(call: &Call<'_>) -> Result<bool> {
+    use Operation::*;
+    let is_on_objects = !call.key().is_empty()
+        || matches!(call.operation, HeadBucket | GetBucketLocation | Preflight | DeleteObjects | PostObject)
+        || matches!(call.operation, ListObjects | ListObjectsV2 | ListObjectVersions | ListMultipartUploads);
+    let is_read = matches!(call.http.method(), Method::Get | Method::Head | Method::Options);
+    let is_promised = match call.consistency(call.bucket()?)? {
+        Consistency::StrongSite => true,
+        Consistency::ReadAfterNewWrite | Consistency::Available => is_read || call.operation == SelectObjectContent,
+        Consistency::All | Consistency::StrongGlobal => false,
+    };
+    Ok(is_on_objects && is_promised)
+}
+
+fn failure(error: &Error, http: &Request, id: RequestId) -> Response {
+    // The query is left out: it may hold a signature or a key.
+    let (method, path) = (http.method(), http.path());
+    if error.code() == Code::InternalError {
+        tracing::warn!(%id, %method, path, error = error.message(), "a request failed");
+    } else {
+        tracing::debug!(%id, %method, path, code = error.code().as_str(), "a request was refused");
+    }
+    error.to_response(path, id)
+}
