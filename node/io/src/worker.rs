@@ -15,6 +15,19 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(name: &str, threads: usize) -> io::Result<Self> {
+        Self::start(name, threads, host::cores::become_helper_thread)
+    }
+
+    /// For long computations: its threads get about a tenth of a CPU that a core is busy on.
+    pub fn background(name: &str, threads: usize) -> io::Result<Self> {
+        Self::start(name, threads, || {
+            host::cores::become_helper_thread();
+            // On Linux this is the calling thread's alone. It only tunes scheduling, so a refusal is harmless.
+            _ = rustix::process::nice(10);
+        })
+    }
+
+    fn start(name: &str, threads: usize, prepare_thread: fn()) -> io::Result<Self> {
         let (jobs, queue) = channel::unbounded::<Job>();
         for _ in 0..threads {
             let queue = queue.clone();
@@ -28,7 +41,7 @@ impl Worker {
                 .detach();
             } else {
                 std::thread::Builder::new().name(name.into()).spawn(move || {
-                    host::cores::become_helper_thread();
+                    prepare_thread();
                     while let Ok(job) = queue.recv_blocking() {
                         job();
                     }

@@ -4,6 +4,7 @@ use crate::error::{Code, Error};
 use ballast_catalog::{CatalogError, KeyError};
 use ballast_grid::{GridError, Refusal};
 use ballast_meta::MetaError;
+use ballast_select::SelectError;
 use std::fmt::Display;
 
 /// The layers below word their errors as clauses.
@@ -70,5 +71,11 @@ impl From<KeyError> for Error {
 impl From<CatalogError> for Error {
     fn from(error: CatalogError) -> Self {
         sentence(Code::ServiceUnavailable, &error)
+    }
+}
+
+impl From<SelectError> for Error {
+    fn from(error: SelectError) -> Self {
+        Code::Select(error.code()).because(error.message().to_owned())
     }
 }

@@ -9,15 +9,19 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 macro_rules! codes {
     ($($code:ident $status:ident $message:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Code { $($code,)* }
+        pub enum Code { $($code,)* Select(ballast_select::Code) }
 
         impl Code {
             pub fn as_str(self) -> &'static str {
-                match self { $(Self::$code => stringify!($code),)* }
+                match self { $(Self::$code => stringify!($code),)* Self::Select(code) => code.as_str() }
             }
 
             fn status_and_message(self) -> (Status, &'static str) {
-                match self { $(Self::$code => (Status::$status, $message),)* }
+                match self {
+                    $(Self::$code => (Status::$status, $message),)*
+                    Self::Select(ballast_select::Code::Busy) => Self::SlowDown.status_and_message(),
+                    Self::Select(_) => Self::InvalidRequest.status_and_message(),
+                }
             }
         }
     };

@@ -15,6 +15,7 @@ mod object;
 mod payload;
 mod request;
 mod router;
+mod select;
 mod service;
 mod signature;
 mod tags;

@@ -133,7 +133,7 @@ operations! {
     GetObjectAcl: Get Object "acl" SMALL => not_built,
     PutObjectAcl: Put Object "acl" SMALL => not_built,
 
-    SelectObjectContent: Post Object "select" LARGE => not_built,
+    SelectObjectContent: Post Object "select" LARGE => crate::select::select,
     RestoreObject: Post Object "restore" SMALL => not_built,
 
     ListObjects: Get Bucket "" SMALL => listing::objects::v1,

@@ -7,6 +7,7 @@ use crate::{
     payload::Payload,
     request::{Headers, Query, Target},
     router::{self, Operation},
+    select::Scanners,
     signature::{self, SigningKeys},
 };
 use ballast_catalog::{Catalog, Consistency};
@@ -27,6 +28,7 @@ pub struct S3 {
     pub(crate) grid: Rc<Grid>,
     pub(crate) config: Config,
     pub(crate) signing_keys: SigningKeys,
+    pub(crate) scanners: Scanners,
     is_draining: Cell<bool>,
 }
 
@@ -56,7 +58,13 @@ impl Handler for S3 {
 
 impl S3 {
     pub fn new(grid: Rc<Grid>, config: Config) -> Self {
-        Self { grid, config, signing_keys: SigningKeys::default(), is_draining: Cell::new(false) }
+        Self {
+            grid,
+            config,
+            signing_keys: SigningKeys::default(),
+            scanners: Scanners::default(),
+            is_draining: Cell::new(false),
+        }
     }
 
     /// Fails the health check from now on, so that load balancers turn away. Requests are still served.

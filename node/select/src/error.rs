@@ -1,12 +1,24 @@
 //! Why a query failed: one of Amazon's codes, and a message that names the cause.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 pub type Result<T, E = SelectError> = std::result::Result<T, E>;
 
-/// Spelled as on the wire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Code {
+macro_rules! codes {
+    ($($code:ident,)*) => {
+        /// Spelled as on the wire.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($code,)* }
+
+        impl Code {
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$code => stringify!($code),)* }
+            }
+        }
+    };
+}
+
+codes! {
     AmbiguousFieldName,
     Busy,
     CSVEscapingRecordDelimiter,
@@ -91,15 +103,9 @@ impl Code {
     }
 }
 
-impl Display for Code {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(self, formatter)
-    }
-}
-
 /// Boxed, so that the result of evaluating an expression is no larger than a value.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{}: {}", self.code(), self.message())]
+#[error("{}: {}", self.code().as_str(), self.message())]
 pub struct SelectError(Box<(Code, String)>);
 
 impl SelectError {

@@ -33,6 +33,15 @@ impl Element {
     }
 
     pub fn parse_any(document: &[u8]) -> Result<Self> {
+        Self::read(document, false)
+    }
+
+    /// As `parse_any`, but a CR in text stays one, where XML would make it an LF.
+    pub fn parse_keeping_line_ends(document: &[u8]) -> Result<Self> {
+        Self::read(document, true)
+    }
+
+    fn read(document: &[u8], keeps_line_ends: bool) -> Result<Self> {
         let mut reader = Reader::from_str(str::from_utf8(document).map_err(|_| malformed("it is not UTF-8"))?);
         reader.config_mut().expand_empty_elements = true;
         let (mut current, mut ancestors, mut nodes) = (Self::default(), Vec::new(), 0);
@@ -45,6 +54,7 @@ impl Element {
                     let child = std::mem::replace(&mut current, parent);
                     current.children.push(child);
                 }
+                Event::Text(text) if keeps_line_ends => current.text.push_str(&text),
                 Event::Text(text) => current.text.push_str(&text.xml10_content()),
                 Event::CData(text) => current.text.push_str(&text.xml10_content()),
                 Event::GeneralRef(reference) => current.push_reference(&reference)?,
