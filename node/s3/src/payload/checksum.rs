@@ -158,3 +158,37 @@ pub async fn join(algorithm: Algorithm, kind: ChecksumKind, parts: &[(&[u8], u64
     }
     Some(Checksum { algorithm, kind, value: whole.to_be_bytes()[8 - width..].to_vec() })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(algorithm: Algorithm, bytes: &[u8]) -> Checksum {
+        let mut hasher = Hasher::new(algorithm);
+        hasher.update(bytes);
+        hasher.finish()
+    }
+
+    #[test]
+    fn each_crc_gives_its_published_check_value() {
+        let values = ALGORITHMS.map(|algorithm| hex::encode(of(algorithm, b"123456789").value));
+        assert_eq!(values[..3], ["cbf43926", "e3069283", "ae8b14860a799888"]);
+    }
+
+    #[test]
+    fn the_crcs_of_parts_join_into_the_crc_of_the_whole() {
+        ballast_io::sim::run(1, async {
+            for algorithm in ALGORITHMS.into_iter().filter(|algorithm| is_crc(*algorithm)).cycle().take(60) {
+                let sizes = [(); 4].map(|()| ballast_io::random_below(1 << ballast_io::random_below(14)) as usize);
+                let mut parts = sizes.map(|size| vec![0; size]);
+                parts.iter_mut().for_each(|part| ballast_io::fill_random(part));
+                let sums = parts.each_ref().map(|part| (of(algorithm, part).value, part.len() as u64));
+                let sums = sums.each_ref().map(|(value, size)| (&value[..], *size));
+                assert_eq!(
+                    join(algorithm, ChecksumKind::FullObject, &sums).await,
+                    Some(of(algorithm, &parts.concat()))
+                );
+            }
+        });
+    }
+}

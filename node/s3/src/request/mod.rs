@@ -8,3 +8,6 @@ pub mod url;
 pub use headers::Headers;
 pub use query::Query;
 pub use target::{MAX_KEY_BYTES, Target, check_key_length};
+
+#[cfg(test)]
+mod tests;

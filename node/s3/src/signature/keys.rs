@@ -53,3 +53,19 @@ impl SigningKeys {
         keys.insert(credential.into(), (record.clone(), key));
     }
 }
+
+/// A SHA-256 as it stands in a string to sign.
+pub struct HexDigest([u8; 64]);
+
+impl HexDigest {
+    pub fn new(digest: [u8; 32]) -> Self {
+        let mut digits = [0; 64];
+        // It fails only on a wrong length.
+        _ = hex::encode_to_slice(digest, &mut digits);
+        Self(digits)
+    }
+
+    pub fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
+    }
+}

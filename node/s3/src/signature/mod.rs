@@ -2,13 +2,15 @@
 //!
 //! This module says only who the caller is. What they may do is decided in `access`.
 
+mod chain;
 mod keys;
 mod v2;
 mod v4;
 
+pub use chain::ChunkSigner;
 pub use keys::SigningKeys;
 pub use v2::verify_form as verify_form_v2;
-pub use v4::{ChunkSigner, verify_form as verify_form_v4};
+pub use v4::verify_form as verify_form_v4;
 
 use crate::{
     call::Call,

@@ -1,8 +1,9 @@
 //! Signature Version 4.
 
 use super::{
-    Caller, Carrier, MAX_SKEW, Scheme, check_expiry, check_skew, find_key, keys::SigningKey, mismatch, missing_date,
-    without_customer_keys,
+    Caller, Carrier, ChunkSigner, MAX_SKEW, Scheme, check_expiry, check_skew, find_key,
+    keys::{HexDigest, SigningKey},
+    mismatch, missing_date, without_customer_keys,
 };
 use crate::{
     call::Call,
@@ -19,7 +20,6 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const MAX_EXPIRY_SECS: i64 = 7 * 86_400;
-const SHA256_OF_NOTHING: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
 /// What a request says about its own signature.
 struct Claim<'r> {
@@ -125,11 +125,8 @@ fn verify(call: &Call<'_>, claim: Claim<'_>) -> Result<(Caller, Option<ChunkSign
     check_with_path(&path)
         .or_else(|error| if path == sent_path { Err(error) } else { check_with_path(sent_path).or(Err(error)) })?;
 
-    let signer = claim.payload_hash.starts_with("STREAMING-AWS4-").then(|| ChunkSigner {
-        key: signing_key,
-        date_and_scope: format!("\n{}\n{scope}\n", claim.date),
-        previous: claim.signature.to_ascii_lowercase(),
-    });
+    let signs_chunks = claim.payload_hash.starts_with("STREAMING-AWS4-");
+    let signer = signs_chunks.then(|| ChunkSigner::new(signing_key, &claim.date, scope, claim.signature));
     Ok((Caller { key, scheme: Scheme::V4, carrier: claim.carrier, signed_at: Some(claim.signed_at) }, signer))
 }
 
@@ -242,48 +239,4 @@ fn parse_date(text: &str) -> Option<Timestamp> {
     let year = day[..4].parse().ok()?;
     let civil = DateTime::new(year, two(day, 4)?, two(day, 6)?, two(time, 0)?, two(time, 2)?, two(time, 4)?, 0).ok()?;
     Offset::UTC.to_timestamp(civil).ok().map(Timestamp::from_jiff)
-}
-
-struct HexDigest([u8; 64]);
-
-impl HexDigest {
-    fn new(digest: [u8; 32]) -> Self {
-        let mut digits = [0; 64];
-        // It fails only on a wrong length.
-        _ = hex::encode_to_slice(digest, &mut digits);
-        Self(digits)
-    }
-
-    fn as_str(&self) -> &str {
-        str::from_utf8(&self.0).unwrap_or_default()
-    }
-}
-
-/// Follows the chain of signatures from a request's own through its chunks to its trailer. Each covers the one before,
-/// so no chunk can be dropped, repeated or moved.
-pub struct ChunkSigner {
-    key: SigningKey,
-    date_and_scope: String,
-    previous: String,
-}
-
-impl ChunkSigner {
-    pub fn verify_chunk(&mut self, sha256: [u8; 32], signature: &str) -> Result<()> {
-        self.verify_link("-PAYLOAD", [SHA256_OF_NOTHING, "\n"], sha256, signature)
-    }
-
-    pub fn verify_trailer(&mut self, sha256: [u8; 32], signature: &str) -> Result<()> {
-        self.verify_link("-TRAILER", ["", ""], sha256, signature)
-    }
-
-    fn verify_link(&mut self, kind: &str, line: [&str; 2], sha256: [u8; 32], signature: &str) -> Result<()> {
-        let digest = HexDigest::new(sha256);
-        let text = [ALGORITHM, kind, &self.date_and_scope, &self.previous, "\n", line[0], line[1], digest.as_str()];
-        if !self.key.has_signed(&text, signature) {
-            let error = Code::SignatureDoesNotMatch.because("The signature of a chunk or trailer does not match.");
-            return Err(error.with_detail("StringToSign", text.concat()).with_detail("SignatureProvided", signature));
-        }
-        self.previous = signature.to_ascii_lowercase();
-        Ok(())
-    }
 }
