@@ -83,6 +83,14 @@ class RawClient:
         """`build`, then `send`."""
         return self.send(self.build(method, path, **options))
 
+    def post_form(self, path: str, fields: Mapping[str, str], file: bytes, file_name: str = "file") -> Response:
+        """Sends what a browser's form would."""
+        start = "--edge-of-part\r\nContent-Disposition: form-data; name="
+        head = "".join(f'{start}"{name}"\r\n\r\n{value}\r\n' for name, value in fields.items())
+        body = f'{head}{start}"file"; filename="{file_name}"\r\n\r\n'.encode() + file + b"\r\n--edge-of-part--\r\n"
+        headers = {"content-type": "multipart/form-data; boundary=edge-of-part"}
+        return self.request("POST", path, headers=headers, body=body)
+
     def send(self, request: Request) -> Response:
         """Sends on a new connection, and returns the final reply."""
         with self.connect() as connection:
