@@ -214,3 +214,35 @@ impl Keyring {
         Ok(Self { cluster_key, newest, older })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_opens_only_whole_and_in_its_own_context() {
+        let keyring = Keyring::random();
+        let wrapped = keyring.wrap(b"secret", b"here");
+        assert_eq!(*keyring.unwrap(&wrapped, b"here").unwrap(), b"secret");
+        assert_eq!(keyring.unwrap(&wrapped, b"there"), Err(KeyError::Damaged));
+        assert_eq!(Keyring::random().unwrap(&wrapped, b"here"), Err(KeyError::Damaged));
+        let stored = postcard::to_stdvec(&wrapped).unwrap();
+        for index in 0..stored.len() {
+            let mut changed = stored.clone();
+            changed[index] ^= 1;
+            assert!(postcard::from_bytes(&changed).ok().is_none_or(|it| keyring.unwrap(&it, b"here").is_err()));
+        }
+    }
+
+    #[test]
+    fn after_a_rotation_only_the_new_cluster_key_opens_old_and_new_secrets() {
+        let old = Keyring::random();
+        let new = old.rotated();
+        let (before, after) = (old.wrap(b"before", b""), new.wrap(b"after", b""));
+        assert_eq!(old.unwrap(&after, b""), Err(KeyError::UnknownGeneration(2)));
+        assert!(Keyring::open(&new.seal(), old.cluster_key().clone()).is_err());
+        let reopened = Keyring::open(&new.seal(), ClusterKey::import(&new.cluster_key().export()).unwrap()).unwrap();
+        assert_eq!(*reopened.unwrap(&before, b"").unwrap(), b"before");
+        assert_eq!(*reopened.unwrap(&after, b"").unwrap(), b"after");
+    }
+}

@@ -5,6 +5,8 @@ mod edit;
 mod feed;
 mod members;
 mod tenants;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use feed::{Page, Query, Update};
 

@@ -127,3 +127,36 @@ impl Lifecycle {
             .min_by_key(|due| due.at)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const THEN: Timestamp = Timestamp::from_secs(1000);
+    const SUBJECT: LifecycleSubject<'_> = LifecycleSubject { key: "k", size_bytes: 5, tags: &[] };
+
+    fn only(rule: LifecycleRule) -> Lifecycle {
+        Lifecycle { rules: vec![LifecycleRule { enabled: true, ..rule }], ..Lifecycle::default() }
+    }
+
+    #[test]
+    fn the_newest_noncurrent_versions_stay_whatever_their_age() {
+        let noncurrent_expiration = Some(NoncurrentExpiration { days: 3, keep_newest: Some(2) });
+        let lifecycle = only(LifecycleRule { noncurrent_expiration, ..LifecycleRule::default() });
+        let due = |newer| lifecycle.noncurrent_due(SUBJECT, THEN, newer).map(|due| due.at);
+        assert_eq!([due(1), due(2)], [None, Some(THEN + days(3))]);
+        assert_eq!(lifecycle.current_due(SUBJECT, THEN), None);
+    }
+
+    #[test]
+    fn a_lone_marker_goes_at_once_or_with_the_rules_days() {
+        for (expiration, wanted) in [
+            (Expiration::ExpiredMarkers(true), Some(THEN)),
+            (Expiration::ExpiredMarkers(false), None),
+            (Expiration::Days(2), Some(THEN + days(2))),
+        ] {
+            let lifecycle = only(LifecycleRule { expiration: Some(expiration), ..LifecycleRule::default() });
+            assert_eq!(lifecycle.lone_marker_due("k", THEN).map(|due| due.at), wanted);
+        }
+    }
+}
