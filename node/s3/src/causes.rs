@@ -70,7 +70,18 @@ impl From<KeyError> for Error {
 
 impl From<CatalogError> for Error {
     fn from(error: CatalogError) -> Self {
-        sentence(Code::ServiceUnavailable, &error)
+        use ballast_catalog::Refusal::*;
+        let code = match error {
+            CatalogError::Refused(NoSuchBucket) => Code::NoSuchBucket,
+            CatalogError::Refused(BucketExists { .. }) => Code::BucketAlreadyExists,
+            CatalogError::Refused(TooManyBuckets) => Code::TooManyBuckets,
+            CatalogError::Refused(DeletionCalledOff) => Code::OperationAborted,
+            CatalogError::Refused(NoObjectLock | VersioningLocked) => Code::InvalidBucketState,
+            CatalogError::Refused(AclsDisabled) => Code::InvalidBucketAclWithObjectOwnership,
+            CatalogError::Refused(_) => Code::InvalidRequest,
+            _ => Code::ServiceUnavailable,
+        };
+        sentence(code, &error)
     }
 }
 

@@ -3,12 +3,13 @@
 //! A request passes through `service` (the steps that every request takes), `router` (which operation it is),
 //! `signature` (who sent it) and `access` (whether they may), and then reaches its operation's one function.
 //! To add an operation, give it a row in `router` and write that function.
-#![allow(dead_code, unused_imports)]
 
 mod access;
+mod bucket;
 mod call;
 mod causes;
 mod error;
+mod form;
 mod listing;
 mod multipart;
 mod object;
@@ -21,4 +22,5 @@ mod signature;
 mod tags;
 mod xml;
 
+pub use access::{PolicyError, PolicyKind};
 pub use service::{Config, S3};

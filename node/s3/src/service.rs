@@ -1,7 +1,8 @@
 //! The steps that every request takes, from its parsed head to its response.
 
 use crate::{
-    access,
+    access::{self, PolicyCache},
+    bucket::cors,
     call::{Call, Memo, RequestId, cut_off},
     error::{Code, Error, Result},
     payload::Payload,
@@ -29,6 +30,7 @@ pub struct S3 {
     pub(crate) config: Config,
     pub(crate) signing_keys: SigningKeys,
     pub(crate) scanners: Scanners,
+    pub(crate) policies: PolicyCache,
     is_draining: Cell<bool>,
 }
 
@@ -63,6 +65,7 @@ impl S3 {
             config,
             signing_keys: SigningKeys::default(),
             scanners: Scanners::default(),
+            policies: PolicyCache::default(),
             is_draining: Cell::new(false),
         }
     }
@@ -92,7 +95,8 @@ impl S3 {
 
     async fn answer(&self, id: RequestId, http: &Request, body: &mut Body) -> Result<Response> {
         let mut call = self.parse(id, http).await?;
-        let response = run(&mut call, body).await.unwrap_or_else(|error| failure(&error, http, id));
+        let mut response = run(&mut call, body).await.unwrap_or_else(|error| failure(&error, http, id));
+        cors::add_headers(&call, &mut response);
         Ok(response)
     }
 

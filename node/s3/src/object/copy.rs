@@ -10,7 +10,6 @@ use super::{
     reply::{self, Quoted},
 };
 use crate::{
-    access::{self, Right},
     call::Call,
     error::{Code, Error, Result},
     payload::{Digests, checksum},
@@ -148,9 +147,6 @@ fn attributes(call: &Call<'_>, source: &OpenSource) -> Result<Attributes> {
     }
     if !replaces(call, TAGGING_DIRECTIVE)? {
         new.tags.clone_from(&version.attributes.tags);
-        if !new.tags.is_empty() && !access::allows(call, Right::ReadTags, source.name.resource(Some(version))) {
-            return Err(Code::AccessDenied.because("Copying the source's tags needs the right to read them."));
-        }
     }
     Ok(new)
 }

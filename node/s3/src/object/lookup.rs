@@ -59,7 +59,9 @@ impl Call<'_> {
         }
     }
 
+    /// Given no version, it has the one that authorisation looked up, if any.
     pub fn resource<'c>(&'c self, version: Option<&'c Version>) -> Result<Resource<'c>> {
+        let version = version.or_else(|| Some(&self.memo.lookups.object.get()?.as_ref().ok()?.version));
         Ok(Resource { bucket: self.bucket()?, key: self.key(), version_id: self.version_id()?, version })
     }
 
