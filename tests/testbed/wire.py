@@ -3,6 +3,7 @@
 import socket
 import ssl
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Self
 from xml.etree import ElementTree
@@ -36,12 +37,17 @@ class Response:
         return self.status, self.xml.findtext("Code") if self.body.startswith(b"<") else None
 
 
+@cache
+def _trusting(pem: str) -> ssl.SSLContext:
+    return ssl.create_default_context(cadata=pem)
+
+
 class Connection:
     def __init__(self, host: str, port: int, certificate: Path | None = None) -> None:
         self.socket = socket.create_connection((host, port), timeout=TIMEOUT_S)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if certificate:
-            self.socket = ssl.create_default_context(cafile=certificate).wrap_socket(self.socket, server_hostname=host)
+            self.socket = _trusting(certificate.read_text()).wrap_socket(self.socket, server_hostname=host)
         self._reader = self.socket.makefile("rb")
 
     def __enter__(self) -> Self:

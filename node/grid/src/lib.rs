@@ -41,3 +41,8 @@ pub use logic::{
 };
 pub use placement::Scheme;
 pub use record::*;
+
+/// The transformations of bytes on their own, for the micro-benchmarks.
+pub mod codec {
+    pub use crate::data::{cipher::PieceKey, frames::Framing, rope::Rope, stripe::Codes};
+}

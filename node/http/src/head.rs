@@ -67,6 +67,13 @@ pub(crate) fn find_end(received: &[u8], searched: usize) -> Result<Option<usize>
     if allowed.len() == MAX_HEAD_BYTES { Err(Refusal::HeadTooLarge) } else { Ok(None) }
 }
 
+impl Request {
+    /// From a whole head, up to and including its blank line.
+    pub fn parse(head: &[u8], client: Client) -> Result<Self, Refusal> {
+        parse(head, client).map(|(request, _)| request)
+    }
+}
+
 pub(crate) fn parse(head: &[u8], client: Client) -> Result<(Request, Framing), Refusal> {
     let mut slots = [const { MaybeUninit::uninit() }; MAX_HEADERS];
     let mut parsed = httparse::Request::new(&mut []);

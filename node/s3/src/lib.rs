@@ -24,3 +24,4 @@ mod xml;
 
 pub use access::{PolicyError, PolicyKind};
 pub use service::{Config, S3};
+pub use signature::SigningKey;

@@ -45,7 +45,7 @@ impl Cipher {
 
     /// Each piece has a key of its own, so a frame's offset is a nonce that never repeats.
     pub(super) fn piece_key(&self, piece: ContentId) -> PieceKey {
-        PieceKey(Box::new(frame_key(&self.derive(b"piece", &piece.0))))
+        PieceKey::new(&self.derive(b"piece", &piece.0))
     }
 
     fn derive(&self, purpose: &[u8], subject: &[u8]) -> Zeroizing<[u8; 32]> {
@@ -58,7 +58,13 @@ fn frame_key(key: &[u8; 32]) -> aead::LessSafeKey {
     aead::LessSafeKey::new(aead::UnboundKey::new(&aead::AES_256_GCM, key).expect("the key has AES-256's length"))
 }
 
-pub(super) struct PieceKey(pub Box<aead::LessSafeKey>);
+pub struct PieceKey(pub(super) Box<aead::LessSafeKey>);
+
+impl PieceKey {
+    pub fn new(key: &[u8; 32]) -> Self {
+        Self(Box::new(frame_key(key)))
+    }
+}
 
 impl Drop for PieceKey {
     /// ring does not wipe its key schedule, so another is written over it.

@@ -5,7 +5,7 @@
 
 pub mod cipher;
 mod draft;
-mod frames;
+pub mod frames;
 pub mod hedge;
 mod load;
 pub mod reader;

@@ -8,7 +8,7 @@ mod v2;
 mod v4;
 
 pub use chain::ChunkSigner;
-pub use keys::SigningKeys;
+pub use keys::{SigningKey, SigningKeys};
 pub use v2::verify_form as verify_form_v2;
 pub use v4::verify_form as verify_form_v4;
 
