@@ -1,8 +1,8 @@
 //! The changes that the system range takes, and its answers to them.
 
 use crate::{
-    AccessKey, Bucket, BucketSetting, Disk, JoinToken, MemberState, NewBucket, NewNode, Node, Revision, Setting,
-    TenantSetting,
+    AccessKey, Bucket, BucketSetting, Connection, Disk, EndpointId, EndpointRole, IlmPolicy, JoinToken, MemberState,
+    NewBucket, NewNode, Node, Revision, Setting, TenantSetting,
 };
 use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, NodeId, TenantId};
@@ -18,6 +18,22 @@ pub enum Change {
     Tenant(TenantId, TenantChange),
     CreateBucket(NewBucket),
     Bucket(BucketId, BucketChange),
+    Ilm(IlmChange),
+    Endpoint(EndpointChange),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum IlmChange {
+    /// `None` goes back to the cluster's protection setting.
+    Activate(Option<Arc<IlmPolicy>>),
+    SetGrade(NodeId, String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum EndpointChange {
+    Add { name: String, role: EndpointRole, connection: Connection },
+    Reconnect(EndpointId, Connection),
+    Remove(EndpointId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -137,6 +153,8 @@ pub enum Refusal {
     TenantHasBucket(String),
     #[error("the cluster key was rotated by someone else meanwhile")]
     KeyRotatedMeanwhile,
+    #[error("a policy has named the cloud pool {0}, so it may hold the only copy of some objects")]
+    PoolInUse(String),
     /// The request is sound, and the state of a node or disk forbids it.
     #[error("{0}")]
     Forbidden(String),

@@ -17,10 +17,12 @@ mod shared;
 mod snapshot;
 
 pub use catalog::{Catalog, CatalogError, CatalogNode, Serving};
-pub use change::{BucketChange, Change, MAX_BUCKETS, MemberChange, Outcome, Refusal, TenantChange};
+pub use change::{
+    BucketChange, Change, EndpointChange, IlmChange, MAX_BUCKETS, MemberChange, Outcome, Refusal, TenantChange,
+};
 pub use key_store::{KeyFile, KeyStore, MemoryKeyStore};
 pub use keyring::{ClusterKey, ClusterKeyId, KeyError, Keyring, Wrapped};
 pub use lease::{CUT_OFF_SERVICE, LEASE};
 pub use logic::SystemLogic;
-pub use records::{Revision, acl::*, bucket::*, lifecycle::*, members::*, settings::*, tenant::*};
+pub use records::{Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, members::*, settings::*, tenant::*};
 pub use snapshot::Snapshot;

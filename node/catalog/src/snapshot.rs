@@ -1,7 +1,8 @@
 //! The whole catalog at one revision. Its maps are persistent, so a change copies only what it touches.
 
 use crate::{
-    AccessKey, Bucket, Disk, Group, JoinToken, KeyError, Keyring, Node, Revision, Settings, Tenant, User,
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, KeyError, Keyring, Node, Revision, Settings,
+    Tenant, User,
     keyring::SealedKeys,
     records::{Absence, ClockMark, Key, Record},
 };
@@ -22,6 +23,8 @@ pub struct Snapshot {
     nodes: OrdMap<NodeId, Arc<Node>>,
     disks: OrdMap<DiskId, Arc<Disk>>,
     join_tokens: OrdMap<Fingerprint, Arc<JoinToken>>,
+    ilm: Arc<Ilm>,
+    endpoints: OrdMap<EndpointId, Arc<Endpoint>>,
     tenants: OrdMap<TenantId, Arc<Tenant>>,
     users: ByTenant<User>,
     groups: ByTenant<Group>,
@@ -68,6 +71,22 @@ impl Snapshot {
         self.join_tokens.get(&digest)
     }
 
+    pub fn ilm(&self) -> &Arc<Ilm> {
+        &self.ilm
+    }
+
+    pub fn endpoints(&self) -> impl Iterator<Item = &Arc<Endpoint>> {
+        self.endpoints.values()
+    }
+
+    pub fn endpoint(&self, id: EndpointId) -> Option<&Arc<Endpoint>> {
+        self.endpoints.get(&id)
+    }
+
+    pub fn endpoint_named(&self, name: &str) -> Option<&Arc<Endpoint>> {
+        self.endpoints().find(|endpoint| endpoint.name == name)
+    }
+
     pub fn tenants(&self) -> impl Iterator<Item = &Arc<Tenant>> {
         self.tenants.values()
     }
@@ -106,6 +125,11 @@ impl Snapshot {
         self.buckets.values()
     }
 
+    /// In order of id, from `first`.
+    pub fn buckets_from(&self, first: BucketId) -> impl Iterator<Item = &Arc<Bucket>> {
+        self.buckets.range(first..).map(|(_, bucket)| bucket)
+    }
+
     /// In order of name, from `start`.
     pub fn buckets_of<'a>(&'a self, tenant: TenantId, start: Bound<&'a str>) -> impl Iterator<Item = &'a Arc<Bucket>> {
         self.buckets_by_tenant.from(tenant, start)
@@ -127,6 +151,8 @@ impl Snapshot {
             Record::Disk(disk) => _ = self.disks.insert(disk.id, disk),
             Record::Absence(absence) => _ = self.absences.insert(absence.node, absence),
             Record::ClockMark(mark) => _ = self.clock_marks.insert(mark.node, mark),
+            Record::Ilm(ilm) => self.ilm = ilm,
+            Record::Endpoint(endpoint) => _ = self.endpoints.insert(endpoint.id, endpoint),
             Record::Tenant(tenant) => _ = self.tenants.insert(tenant.id, tenant),
             Record::User(user) => self.users.insert(user.tenant, &user.name, &user),
             Record::Group(group) => self.groups.insert(group.tenant, &group.name, &group),
@@ -138,12 +164,13 @@ impl Snapshot {
 
     pub(crate) fn remove(&mut self, key: &Key) {
         match key {
-            // These two are only ever replaced.
-            Key::Settings() | Key::SealedKeys() => {}
+            // These are only ever replaced.
+            Key::Settings() | Key::SealedKeys() | Key::Ilm() => {}
             Key::Node(id) => _ = self.nodes.remove(id),
             Key::Disk(id) => _ = self.disks.remove(id),
             Key::Absence(node) => _ = self.absences.remove(node),
             Key::ClockMark(node) => _ = self.clock_marks.remove(node),
+            Key::Endpoint(id) => _ = self.endpoints.remove(id),
             Key::Tenant(id) => _ = self.tenants.remove(id),
             Key::User(tenant, name) => self.users.remove(*tenant, name),
             Key::Group(tenant, name) => self.groups.remove(*tenant, name),

@@ -3,6 +3,7 @@
 use crate::Summary;
 use ballast_catalog::{CatalogError, KeyError};
 use ballast_meta::MetaError;
+use ballast_remote::RemoteError;
 use ballast_types::FormatError;
 use serde::{Deserialize, Serialize};
 
@@ -72,6 +73,8 @@ pub enum GridError {
     /// Too few shards could be read and verified. They may come back with a disk or a node.
     #[error("the object's data cannot be read: {0}")]
     Unreadable(String),
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
     #[error(transparent)]
     Key(#[from] KeyError),
     #[error(transparent)]

@@ -6,12 +6,14 @@ use crate::{
     background,
     data::{hedge::ReadHealth, shards::Shards, stripe::Codes},
     logic::garbage::Abandon,
+    remotes::CloudStores,
 };
 use ballast_catalog::Catalog;
 use ballast_disk::Disk;
 use ballast_io::{self as io, Instant, channel, lock::Semaphore};
 use ballast_meta::Meta;
 use ballast_peer::Peers;
+use ballast_remote::MemoryStore;
 use ballast_types::{BlobId, DiskId};
 use std::{
     cell::{Cell, RefCell},
@@ -42,6 +44,8 @@ pub struct Options {
     pub orphan_grace: Duration,
     /// The least time between two searches of a disk for orphans.
     pub orphan_sweep_interval: Duration,
+    /// In a simulation, stands for every cloud pool.
+    pub simulated_cloud: Option<MemoryStore>,
 }
 
 impl Default for Options {
@@ -53,6 +57,7 @@ impl Default for Options {
             read_budget_segments: 16,
             orphan_grace: Duration::from_secs(120),
             orphan_sweep_interval: Duration::from_secs(86_400),
+            simulated_cloud: None,
         }
     }
 }
@@ -64,6 +69,7 @@ pub struct Grid {
     pub(crate) options: Options,
     pub(crate) shards: Rc<Shards>,
     pub(crate) codes: Codes,
+    pub(crate) cloud_stores: CloudStores,
     pub(crate) read_health: ReadHealth,
     pub(crate) allowances: Allowances,
     pub(crate) write_budget: Arc<Semaphore>,
@@ -84,6 +90,7 @@ impl Grid {
         let grid = Rc::new(Self {
             shards: Shards::start(catalog.clone(), peers.clone()),
             codes: Codes::default(),
+            cloud_stores: CloudStores::default(),
             read_health: ReadHealth::default(),
             allowances: Allowances::default(),
             write_budget: Arc::new(Semaphore::new(options.write_budget_segments)),

@@ -16,6 +16,7 @@ mod logic;
 mod placement;
 mod ranges;
 mod record;
+mod remotes;
 
 pub use api::{
     Target,
@@ -41,6 +42,7 @@ pub use logic::{
 };
 pub use placement::Scheme;
 pub use record::*;
+pub use remotes::{open_cloud_store, open_s3_client};
 
 /// The transformations of bytes on their own, for the micro-benchmarks.
 pub mod codec {

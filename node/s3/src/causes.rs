@@ -25,6 +25,10 @@ impl From<GridError> for Error {
             GridError::Key(error) => error.into(),
             GridError::Full => sentence(Code::InsufficientStorage, &error),
             GridError::TooFewDisks { .. } | GridError::Unreadable(_) => sentence(Code::ServiceUnavailable, &error),
+            GridError::Remote(_) => {
+                // What another service said is for the operator, not for a tenant.
+                Code::ServiceUnavailable.because("The object's cloud pool cannot be reached.")
+            }
             GridError::Format(_) => sentence(Code::InternalError, &error),
         }
     }

@@ -3,6 +3,7 @@
 mod buckets;
 mod edit;
 mod feed;
+mod ilm;
 mod members;
 mod tenants;
 #[cfg(test)]
@@ -72,6 +73,8 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
         Command::Change(Change::Tenant(id, change), _) => tenants::change(edit, id, change)?,
         Command::Change(Change::CreateBucket(new), mark) => return buckets::create(edit, new, mark),
         Command::Change(Change::Bucket(id, change), _) => return buckets::change(edit, id, change),
+        Command::Change(Change::Ilm(change), _) => ilm::change(edit, change)?,
+        Command::Change(Change::Endpoint(change), _) => ilm::change_endpoint(edit, change)?,
         Command::Found(settings, keys, first_node) => {
             if !edit.has(&Key::SealedKeys())? {
                 edit.put(settings);

@@ -2,12 +2,17 @@
 
 pub(crate) mod acl;
 pub(crate) mod bucket;
+pub(crate) mod endpoint;
+pub(crate) mod ilm;
 pub(crate) mod lifecycle;
 pub(crate) mod members;
 pub(crate) mod settings;
 pub(crate) mod tenant;
 
-use crate::{AccessKey, Bucket, Disk, Group, JoinToken, Node, Settings, Tenant, User, keyring::SealedKeys};
+use crate::{
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Node, Settings, Tenant, User,
+    keyring::SealedKeys,
+};
 use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, Format, NodeId, TenantId, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -85,6 +90,8 @@ records! {
     AccessKey(String) = |key| (key.id.clone());
     Bucket(BucketId) = |bucket| (bucket.id);
     JoinToken(Fingerprint) = |token| (token.digest);
+    Ilm() = |_| ();
+    Endpoint(EndpointId) = |endpoint| (endpoint.id);
 }
 
 impl Format for Record {

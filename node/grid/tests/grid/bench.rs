@@ -42,6 +42,7 @@ impl Bench {
             read_budget_segments: 4,
             orphan_grace: ORPHAN_GRACE,
             orphan_sweep_interval: ORPHAN_GRACE,
+            ..Options::default()
         };
         let grid = Grid::start(catalog, meta, peers, options);
         let machine = sim::Machine::new();

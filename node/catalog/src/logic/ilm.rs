@@ -1,0 +1,66 @@
+//! Changes to the ILM policy and to the endpoints that it may name.
+
+use super::{
+    check_name,
+    edit::{Edit, Failure},
+};
+use crate::{
+    Endpoint, EndpointChange, EndpointId, EndpointRole, Ilm, IlmChange, Refusal,
+    records::{Key, Kind},
+};
+
+fn current(edit: &Edit) -> Result<Ilm, Failure> {
+    Ok(edit.get::<Ilm>(&Key::Ilm())?.unwrap_or_default())
+}
+
+pub(super) fn change(edit: &mut Edit, change: IlmChange) -> Result<(), Failure> {
+    let mut ilm = current(edit)?;
+    match change {
+        IlmChange::Activate(policy) => {
+            for period in policy.iter().flat_map(|policy| &policy.rules).flat_map(|rule| &rule.periods) {
+                if ilm.layout_id(&period.layout).is_none() {
+                    ilm.layouts.push(period.layout.clone());
+                }
+                if let Some(pool) = period.cloud_pool.filter(|pool| !ilm.used_pools.contains(pool)) {
+                    find_endpoint(edit, pool)?;
+                    ilm.used_pools.push(pool);
+                }
+            }
+            ilm.policy = policy;
+        }
+        IlmChange::SetGrade(node, grade) => {
+            check_name("grade", &grade, "-_.")?;
+            if !edit.has(&Key::Node(node))? {
+                return Err(Refusal::Missing(format!("node {node}")).into());
+            }
+            ilm.grades.insert(node, grade);
+        }
+    }
+    edit.put(ilm);
+    Ok(())
+}
+
+fn find_endpoint(edit: &Edit, id: EndpointId) -> Result<Endpoint, Failure> {
+    edit.require(&Key::Endpoint(id), "such endpoint")
+}
+
+pub(super) fn change_endpoint(edit: &mut Edit, change: EndpointChange) -> Result<(), Failure> {
+    match change {
+        EndpointChange::Add { name, role, connection } => {
+            check_name("endpoint", &name, "-_.")?;
+            if !edit.find(Kind::Endpoint, |other: &Endpoint| other.name == name)?.is_empty() {
+                return Err(Refusal::Exists(format!("the endpoint {name}")).into());
+            }
+            edit.put(Endpoint { id: EndpointId(edit.revision().0), name, role, connection });
+        }
+        EndpointChange::Reconnect(id, connection) => _ = edit.put(Endpoint { connection, ..find_endpoint(edit, id)? }),
+        EndpointChange::Remove(id) => {
+            let Endpoint { name, role, .. } = find_endpoint(edit, id)?;
+            if matches!(role, EndpointRole::CloudPool(_)) && current(edit)?.used_pools.contains(&id) {
+                return Err(Refusal::PoolInUse(name).into());
+            }
+            edit.delete(Key::Endpoint(id));
+        }
+    }
+    Ok(())
+}
