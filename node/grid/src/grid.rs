@@ -7,8 +7,9 @@ use crate::{
     data::{hedge::ReadHealth, shards::Shards, stripe::Codes},
     logic::garbage::Abandon,
     remotes::CloudStores,
+    upkeep::{self, Upkeep},
 };
-use ballast_catalog::Catalog;
+use ballast_catalog::{Catalog, Revision};
 use ballast_disk::Disk;
 use ballast_io::{self as io, Instant, channel, lock::Semaphore};
 use ballast_meta::Meta;
@@ -72,12 +73,13 @@ pub struct Grid {
     pub(crate) cloud_stores: CloudStores,
     pub(crate) read_health: ReadHealth,
     pub(crate) allowances: Allowances,
+    pub(crate) upkeep: Upkeep,
     pub(crate) write_budget: Arc<Semaphore>,
     pub(crate) read_budget: Arc<Semaphore>,
     pub(crate) access_updates: Arc<Semaphore>,
     pub(crate) abandoned: channel::Sender<(Row, Abandon)>,
     damage: (channel::Sender<SegmentAddress>, channel::Receiver<SegmentAddress>),
-    inventory: RefCell<Option<(Instant, Rc<Inventory>)>>,
+    inventory: RefCell<Option<(Instant, Revision, Rc<Inventory>)>>,
     last_blob: Cell<BlobId>,
 }
 
@@ -93,6 +95,7 @@ impl Grid {
             cloud_stores: CloudStores::default(),
             read_health: ReadHealth::default(),
             allowances: Allowances::default(),
+            upkeep: Upkeep::default(),
             write_budget: Arc::new(Semaphore::new(options.write_budget_segments)),
             read_budget: Arc::new(Semaphore::new(options.read_budget_segments)),
             access_updates: Arc::new(Semaphore::new(MAX_ACCESS_UPDATES)),
@@ -106,12 +109,14 @@ impl Grid {
             options,
         });
         background::start_for_ranges(&grid, to_abandon);
+        upkeep::start_for_ranges(&grid);
         grid
     }
 
     /// Call on one core of each node. It reports the node's disks to the cluster, and sweeps them for orphans.
     pub fn watch_disks(self: &Rc<Self>) {
         background::start_for_disks(self);
+        upkeep::start_for_disks(self);
     }
 
     /// Call on every core, for each of the node's disks.
@@ -131,13 +136,13 @@ impl Grid {
 
     /// Every disk of the cluster, as of a moment ago.
     pub fn inventory(&self) -> Rc<Inventory> {
-        let mut cached = self.inventory.borrow_mut();
-        cached.take_if(|(made, _)| made.elapsed() > INVENTORY_LIFE);
-        cached.get_or_insert_with(|| (io::now(), Rc::new(Inventory::take(self)))).1.clone()
+        let (mut cached, revision) = (self.inventory.borrow_mut(), self.catalog.last_known().revision());
+        cached.take_if(|(made, made_from, _)| made.elapsed() > INVENTORY_LIFE || *made_from != revision);
+        cached.get_or_insert_with(|| (io::now(), revision, Rc::new(Inventory::take(self)))).2.clone()
     }
 
     /// The segments in which this core's reads have met a missing or corrupt shard.
-    pub fn damage_reports(&self) -> channel::Receiver<SegmentAddress> {
+    pub(crate) fn damage_reports(&self) -> channel::Receiver<SegmentAddress> {
         self.damage.1.clone()
     }
 

@@ -1,6 +1,6 @@
 //! The cluster's disks at one moment: where each is, whether it works, and how full it is.
 
-use crate::Grid;
+use crate::{Grid, placement::Memo};
 use ballast_catalog::{MemberState, Snapshot};
 use ballast_types::{DiskId, Format, NodeId};
 use serde::{Deserialize, Serialize};
@@ -54,6 +54,15 @@ pub struct DiskStatus {
 }
 
 impl DiskStatus {
+    pub fn capacity_bytes(&self) -> u64 {
+        self.report.as_ref().map_or(0, |report| report.capacity_bytes)
+    }
+
+    /// From 0 to 1.
+    pub fn fill(&self) -> f64 {
+        1.0 - self.free_bytes() as f64 / self.capacity_bytes().max(1) as f64
+    }
+
     pub fn free_bytes(&self) -> u64 {
         self.report.as_ref().map_or(0, |report| report.capacity_bytes.saturating_sub(report.used_bytes))
     }
@@ -64,6 +73,7 @@ pub struct Inventory {
     disks: BTreeMap<DiskId, DiskStatus>,
     /// The active disks, by site and then by node.
     pub(crate) tree: Vec<Vec<Vec<DiskStatus>>>,
+    pub(crate) memo: Memo,
 }
 
 impl Inventory {
@@ -73,7 +83,11 @@ impl Inventory {
         for disk in disks.values().filter(|disk| disk.is_active) {
             tree.entry(disk.site).or_default().entry(disk.node).or_default().push(disk.clone());
         }
-        Self { disks, tree: tree.into_values().map(|nodes| nodes.into_values().collect()).collect() }
+        Self {
+            disks,
+            tree: tree.into_values().map(|nodes| nodes.into_values().collect()).collect(),
+            memo: Memo::default(),
+        }
     }
 
     pub(crate) fn take(grid: &Grid) -> Self {

@@ -5,6 +5,7 @@
 //! - `logic`: the state machine that the metadata ranges run.
 //! - `record`: what that state machine stores.
 //! - `background`: garbage, orphans and lifecycle rules.
+//! - `upkeep`: repair, scrub, drain and rebalancing.
 
 mod api;
 mod background;
@@ -17,6 +18,7 @@ mod placement;
 mod ranges;
 mod record;
 mod remotes;
+mod upkeep;
 
 pub use api::{
     Target,
@@ -38,11 +40,13 @@ pub use logic::{
     ledger::Usage,
     listing::{Listed, ListedUpload, ListedVersion},
     objects::{Deleted, Update},
+    upkeep::ScrubTally,
     uploads::UploadState,
 };
 pub use placement::Scheme;
 pub use record::*;
 pub use remotes::{open_cloud_store, open_s3_client};
+pub use upkeep::{Casualty, Census, UpkeepStatus};
 
 /// The transformations of bytes on their own, for the micro-benchmarks.
 pub mod codec {

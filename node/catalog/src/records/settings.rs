@@ -1,7 +1,7 @@
 //! What the operator chooses for the whole cluster.
 
 use serde::{Deserialize, Serialize};
-use std::{fmt, str::FromStr};
+use std::{fmt, num::NonZeroU32, str::FromStr};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -16,6 +16,12 @@ pub struct Settings {
     pub region: String,
     /// How many replicas vote in each metadata range, given enough nodes.
     pub voters: u8,
+    /// The most that each core repairs, drains or rebalances.
+    pub repair_mib_per_second: u32,
+    /// The most that each core reads for the continuous scrub.
+    pub scrub_mib_per_second: u32,
+    /// How long a disk may be out of reach before its shards are rebuilt elsewhere.
+    pub rebuild_after_seconds: u32,
 }
 
 impl Default for Settings {
@@ -29,6 +35,9 @@ impl Default for Settings {
             object_lock_allowed: true,
             region: "us-east-1".into(),
             voters: 3,
+            repair_mib_per_second: 256,
+            scrub_mib_per_second: 16,
+            rebuild_after_seconds: 600,
         }
     }
 }
@@ -44,6 +53,9 @@ pub enum Setting {
     ObjectLockAllowed(bool),
     Region(String),
     Voters(u8),
+    RepairMibPerSecond(NonZeroU32),
+    ScrubMibPerSecond(NonZeroU32),
+    RebuildAfterSeconds(u32),
 }
 
 impl Settings {
@@ -57,6 +69,9 @@ impl Settings {
             Setting::ObjectLockAllowed(value) => self.object_lock_allowed = value,
             Setting::Region(value) => self.region = value,
             Setting::Voters(value) => self.voters = value,
+            Setting::RepairMibPerSecond(value) => self.repair_mib_per_second = value.get(),
+            Setting::ScrubMibPerSecond(value) => self.scrub_mib_per_second = value.get(),
+            Setting::RebuildAfterSeconds(value) => self.rebuild_after_seconds = value,
         }
     }
 }

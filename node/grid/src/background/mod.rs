@@ -20,6 +20,7 @@ pub fn start_for_ranges(grid: &Rc<Grid>, abandoned: Receiver<(Row, Abandon)>) {
 
 pub fn start_for_disks(grid: &Rc<Grid>) {
     io::spawn_background(orphans::run(grid.clone())).detach();
+    io::spawn_background(orphans::run_for_draining(grid.clone())).detach();
     let grid = grid.clone();
     io::spawn(async move {
         loop {

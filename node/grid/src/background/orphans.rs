@@ -13,6 +13,7 @@ use std::{rc::Rc, time::Duration};
 const SHARDS_PER_STEP: usize = 512;
 /// After each step a sweep rests this many times as long as the step took.
 const REST_RATIO: u32 = 10;
+const DRAINING_PAUSE: Duration = Duration::from_secs(5);
 
 /// The first sweep comes as soon as what the last run of this node left has outlived its grace.
 pub async fn run(grid: Rc<Grid>) {
@@ -28,6 +29,20 @@ pub async fn run(grid: Rc<Grid>) {
                     tracing::debug!(disk = %id, %error, "the search for orphans will start again");
                     pause = pause.min(grid.options.orphan_grace * 5);
                 }
+            }
+        }
+    }
+}
+
+/// A drain ends only when its disk is empty, so it cannot wait for the next sweep of all.
+pub async fn run_for_draining(grid: Rc<Grid>) {
+    loop {
+        io::sleep(DRAINING_PAUSE).await;
+        for (id, disk) in grid.local_disks() {
+            if grid.inventory().disk(id).is_some_and(|disk| !disk.is_active)
+                && let Err(error) = sweep(&grid, id, &disk).await
+            {
+                tracing::debug!(disk = %id, %error, "the search for orphans will start again");
             }
         }
     }

@@ -49,7 +49,9 @@ impl Draft {
     }
 
     pub fn piece(&self, size: u64) -> NewPiece {
-        NewPiece { id: self.id, size, is_pending: self.is_pending.get(), segments: self.unsent.borrow().clone() }
+        let segments = self.unsent.borrow().clone();
+        let interim = segments.iter().filter(|(_, segment)| !self.grid.is_in_final_place(segment)).map(|(end, _)| *end);
+        NewPiece { id: self.id, size, is_pending: self.is_pending.get(), interim: interim.collect(), segments }
     }
 
     pub async fn add(&self, end: u64, segment: Segment) -> Result<()> {

@@ -108,7 +108,8 @@ impl Grid {
             Ok(_) => self.read_health.note_latency(began.elapsed()),
             Err(error) => {
                 self.read_health.disfavour(source.shard.disk);
-                if matches!(error, ShardError::Disk(DiskError::Missing | DiskError::Corrupt)) {
+                if matches!(error, ShardError::Disk(DiskError::Missing | DiskError::Corrupt | DiskError::Unreadable(_)))
+                {
                     self.report_damage(address);
                 }
             }

@@ -12,6 +12,8 @@ use std::{cell::RefCell, collections::BTreeMap, ops::Range, rc::Rc, time::Durati
 
 /// Far above any healthy disk's queue. A node that dies is noticed sooner, by its heartbeats.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// Reading the whole index of a large disk takes far longer than any one shard.
+const STRUCTURES_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// Up to this size a shard takes the connection that large ones do not hold up.
 const SMALL_SHARD_BYTES: usize = 256 << 10;
 
@@ -30,6 +32,8 @@ enum Action {
     Put { id: ShardId, owner: Bytes, priority: Priority },
     Read { id: ShardId, hint: Hint, span: Range<u32> },
     Delete(Vec<ShardId>),
+    Check { id: ShardId, len: u32 },
+    CheckStructures,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,6 +88,17 @@ impl Shards {
         if data.len() == span.len() { Ok(data) } else { Err(DiskError::Corrupt.into()) }
     }
 
+    /// Has the shard found through its disk's index, and read whole where it lies. Returns its [`checksum`].
+    pub async fn check(&self, shard: ShardRef, len: usize) -> Result<[u8; 4], ShardError> {
+        let (_, body) =
+            self.perform(shard.disk, 0, Action::Check { id: shard.id, len: len as u32 }, Vec::new()).await?;
+        body.concat().try_into().map_err(|_| call_failed("the reply has no checksum"))
+    }
+
+    pub async fn check_structures(&self, disk: DiskId) -> Result<(), ShardError> {
+        self.perform(disk, 0, Action::CheckStructures, Vec::new()).await.map(drop)
+    }
+
     /// A disk that has been removed from the cluster has nothing left to erase.
     pub async fn delete(&self, disk: DiskId, ids: Vec<ShardId>) -> Result<(), ShardError> {
         let state = self.catalog.last_known().disk(disk).map(|disk| disk.state);
@@ -105,8 +120,9 @@ impl Shards {
         let node = self.catalog.last_known().disk(request.0).map(|disk| disk.node);
         let node = node.filter(|node| *node != self.peers.local()).ok_or(ShardError::Absent)?;
         let service = if bytes <= SMALL_SHARD_BYTES { Service::SmallShards } else { Service::Shards };
+        let limit = if matches!(request.1, Action::CheckStructures) { STRUCTURES_TIMEOUT } else { CALL_TIMEOUT };
         let message = Message { head: request.encode().into(), body };
-        let reply = self.peers.call(node, service, message, CALL_TIMEOUT).await.map_err(call_failed)?;
+        let reply = self.peers.call(node, service, message, limit).await.map_err(call_failed)?;
         Ok((Reply::decode(&reply.head).map_err(call_failed)?.0?, reply.body))
     }
 
@@ -127,10 +143,16 @@ fn call_failed(cause: impl ToString) -> ShardError {
     ShardError::Call(cause.to_string())
 }
 
+pub fn checksum(parts: &[Bytes]) -> [u8; 4] {
+    parts.iter().fold(0, |checksum, part| crc32c::crc32c_append(checksum, part)).to_le_bytes()
+}
+
 async fn act(disk: &Disk, action: Action, data: Vec<Bytes>) -> Outcome {
     Ok(match action {
         Action::Put { id, owner, priority } => (Some(disk.put(NewShard { id, owner, data }, priority).await?), vec![]),
         Action::Read { id, hint, span } => (None, disk.read(id, Some(hint), span).await?),
         Action::Delete(ids) => disk.delete(ids).await.map(|()| (None, vec![]))?,
+        Action::Check { id, len } => (None, vec![checksum(&disk.read(id, None, 0..len).await?).to_vec().into()]),
+        Action::CheckStructures => disk.check_structures().await.map(|_| (None, vec![]))?,
     })
 }

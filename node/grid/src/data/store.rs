@@ -2,7 +2,7 @@
 
 use super::{rope::Rope, shards::ShardError};
 use crate::{
-    Grid, GridError, Placement, Result, Scheme, SegmentAddress, ShardRef,
+    Grid, GridError, Inventory, Placement, Result, Scheme, SegmentAddress, ShardRef,
     logic::garbage::{FindGarbage, GRACE},
     placement::Spread,
 };
@@ -23,6 +23,15 @@ pub struct Demands {
     pub consistency: Consistency,
     /// One interim copy will do.
     pub reduced_redundancy: bool,
+}
+
+/// Gives one more disk for a placement, from the disks that it has and those that have just failed it.
+pub trait Choose: Fn(&[DiskId], &[DiskId]) -> Option<DiskId> {}
+
+impl<F: Fn(&[DiskId], &[DiskId]) -> Option<DiskId>> Choose for F {}
+
+pub fn chooser(inventory: &Inventory, spread: Spread) -> impl Choose {
+    move |held: &[DiskId], failed: &[DiskId]| inventory.choose(spread, held, failed)
 }
 
 impl Grid {
@@ -90,12 +99,8 @@ impl Grid {
         spread: Spread,
         priority: Priority,
     ) -> Result<Placement> {
-        let slots = vec![None; scheme.width()];
-        let shards = self.fill(address, stored, scheme, slots, spread, priority).await?;
-        Ok(match scheme {
-            Scheme::Copies(_) => Placement::Copies(shards),
-            Scheme::Stripe { data, .. } => Placement::Stripe { data, shards },
-        })
+        let (shards, slots, inventory) = (self.encode(stored, scheme)?, vec![None; scheme.width()], self.inventory());
+        Ok(scheme.place(self.fill(address, &shards, slots, chooser(&inventory, spread), priority).await?))
     }
 
     /// Writes a shard for each empty slot, trying other disks for those that fail. Every try has a new blob id, so a
@@ -103,22 +108,18 @@ impl Grid {
     pub(crate) async fn fill(
         &self,
         address: &SegmentAddress,
-        stored: &Rope,
-        scheme: Scheme,
+        shards: &[Rope],
         mut slots: Vec<Option<ShardRef>>,
-        spread: Spread,
+        choose: impl Choose,
         priority: Priority,
     ) -> Result<Vec<ShardRef>> {
         let owner = Bytes::from(address.encode());
-        let (mut shards, mut written, mut avoid, mut any_full) = (Vec::new(), Vec::new(), Vec::new(), false);
+        let (mut written, mut avoid, mut any_full) = (Vec::new(), Vec::new(), false);
         while slots.contains(&None) {
-            let Some(plan) = self.plan(&slots, spread, &avoid) else {
+            let Some(plan) = Self::plan(&slots, &choose, &avoid) else {
                 self.erase_unclaimed(written).await;
                 return Err(if any_full { GridError::Full } else { GridError::TooFewDisks { wanted: slots.len() } });
             };
-            if shards.is_empty() {
-                shards = self.encode(stored, scheme)?;
-            }
             let blob = self.new_blob();
             let puts = plan.iter().map(|&(index, disk)| {
                 let id = ShardId { blob, index: index as u8 };
@@ -139,21 +140,24 @@ impl Grid {
     }
 
     /// A disk for each empty slot.
-    fn plan(&self, slots: &[Option<ShardRef>], spread: Spread, avoid: &[DiskId]) -> Option<Vec<(usize, DiskId)>> {
-        let inventory = self.inventory();
+    pub(crate) fn plan(
+        slots: &[Option<ShardRef>],
+        choose: &impl Choose,
+        avoid: &[DiskId],
+    ) -> Option<Vec<(usize, DiskId)>> {
         let mut held: Vec<_> = slots.iter().flatten().map(|shard| shard.disk).collect();
         let mut plan = Vec::new();
         for (index, _) in slots.iter().enumerate().filter(|(_, slot)| slot.is_none()) {
-            let disk = inventory.choose(spread, &held, avoid)?;
+            let disk = choose(&held, avoid)?;
             held.push(disk);
             plan.push((index, disk));
         }
         Some(plan)
     }
 
-    /// Takes back shards whose ids no command has ever carried, so that no segment can refer to them. What cannot be
-    /// erased now is left to the search for orphans.
-    async fn erase_unclaimed(&self, shards: Vec<ShardRef>) {
+    /// Takes back shards that no segment can come to refer to: no command carried them, or the one that did was surely
+    /// not applied. What cannot be erased now is left to the search for orphans.
+    pub(crate) async fn erase_unclaimed(&self, shards: Vec<ShardRef>) {
         Box::pin(join_all(shards.iter().map(|shard| self.shards.delete(shard.disk, vec![shard.id])))).await;
     }
 }

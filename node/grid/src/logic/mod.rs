@@ -11,6 +11,7 @@ pub(crate) mod listing;
 pub(crate) mod objects;
 pub(crate) mod segments;
 mod tables;
+pub(crate) mod upkeep;
 pub(crate) mod uploads;
 
 use crate::{Refusal, Row};
@@ -74,6 +75,11 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     garbage::Claim,
     garbage::Settle,
     ledger::FenceBucket,
+    upkeep::Suspect,
+    upkeep::Resolve,
+    upkeep::NoteSurvey,
+    upkeep::BeginScrub,
+    upkeep::NoteScrub,
 );
 
 requests!(AnyQuery, "an object query", run(&View):
@@ -90,6 +96,8 @@ requests!(AnyQuery, "an object query", run(&View):
     listing::NextUploadRow,
     garbage::FindGarbage,
     ledger::ReadUsage,
+    upkeep::ReadUpkeep,
+    upkeep::ScanConcerns,
 );
 
 pub(crate) type Outcome<T> = Result<T, Stop>;
@@ -149,6 +157,7 @@ impl Logic for ObjectLogic {
     fn split(&self, txn: &mut Txn, at_row: &[u8]) -> Result<(), LogicError> {
         let at_row = Row::from(at_row);
         ledger::split(txn, &at_row)?;
+        upkeep::split(txn, &at_row)?;
         segments::split(txn, &at_row)
     }
 }

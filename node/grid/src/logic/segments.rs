@@ -7,6 +7,7 @@
 use super::{
     Command, Outcome, Query, garbage,
     tables::{FENCES, GARBAGE, Number, PARTS, SEGMENTS, Table},
+    upkeep::queue_interim,
 };
 use crate::{
     Content, ContentId, Extent, Part, Placement, Refusal, Row, Segment, SegmentAddress, SegmentKey, ShardRef,
@@ -53,6 +54,8 @@ pub struct NewPiece {
     pub is_pending: bool,
     /// Each with its end offset.
     pub segments: Vec<(u64, Segment)>,
+    /// The end offsets of those that are not in their final place.
+    pub interim: Vec<u64>,
 }
 
 impl NewPiece {
@@ -72,6 +75,9 @@ impl NewPiece {
             let suffix = self.id.suffix(*end);
             if !may_exist || txn.get(SEGMENTS.number, row, &suffix)?.is_none() {
                 SEGMENTS.put(txn, row, &suffix, segment);
+                if self.interim.contains(end) {
+                    queue_interim(txn, row, SegmentKey { piece: self.id, end: *end });
+                }
             }
         }
         Ok(())
@@ -276,7 +282,7 @@ impl Query for ScanSegments {
     type Reply = SegmentPage;
 
     fn run(self, view: &View, row: &Row) -> Outcome<SegmentPage> {
-        let from = self.after.map(|key| key.piece.suffix(key.end.saturating_add(1))).unwrap_or_default();
+        let from = SegmentKey::suffix_after(self.after);
         let mut segments = Vec::new();
         for entry in view.scan(SEGMENTS.number, (row, &from)).take(MAX_SEGMENTS_PER_SCAN) {
             let entry = entry?;

@@ -1,6 +1,9 @@
 //! The grid's tables, each with the type of its values.
 
-use super::ledger::BucketState;
+use super::{
+    ledger::BucketState,
+    upkeep::{Concern, Logbook},
+};
 use crate::{ContentId, Part, Row, Segment, Stamp, Upload, Version, record::Garbage};
 use ballast_meta::{Entry, LogicError, Txn, View};
 use ballast_types::Format;
@@ -29,6 +32,10 @@ pub const GARBAGE: Table<Garbage> = Table::new(72);
 pub const BUCKETS: Table<BucketState> = Table::new(73);
 /// At the range's first row, by blob writer: the highest serial that has been condemned.
 pub const FENCES: Table<Number> = Table::new(74);
+/// By piece and end offset: the segments that are in an interim place, or damaged.
+pub const CONCERNS: Table<Concern> = Table::new(80);
+/// At the range's first row.
+pub const LOGBOOK: Table<Logbook> = Table::new(81);
 
 #[derive(Serialize, Deserialize)]
 pub struct Number(pub u64);

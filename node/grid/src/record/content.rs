@@ -77,6 +77,11 @@ impl SegmentKey {
     pub(crate) fn suffix(self) -> [u8; 24] {
         self.piece.suffix(self.end)
     }
+
+    /// Where a scan of a row starts, to go on after `key`.
+    pub(crate) fn suffix_after(key: Option<Self>) -> [u8; 24] {
+        key.map(|key| key.piece.suffix(key.end.saturating_add(1))).unwrap_or_default()
+    }
 }
 
 /// Written on the disk with each shard, as its owner.

@@ -55,7 +55,7 @@ impl Bench {
         bench
     }
 
-    async fn take_in(&self, disk: sim::Disk) {
+    pub async fn take_in(&self, disk: sim::Disk) {
         let add = MemberChange::AddDisk { node: NodeId(1), capacity_bytes: disk.size_bytes(), replaces: None };
         let Ok(Outcome::Disk(record)) = self.grid.catalog.change(Change::Member(add)).await else { panic!("no disk") };
         let identity = Identity { cluster: ClusterId(1), disk: record.id };

@@ -9,3 +9,4 @@ mod model;
 mod multipart;
 mod sealing;
 mod space;
+mod upkeep;

@@ -1,0 +1,150 @@
+//! Deciding where a segment's shards should be. The aim is its final place; failing that, whatever protects it better
+//! than it is protected now.
+
+use super::{
+    goal::{Goal, on_disks},
+    mover::Route,
+    outlook::Outlook,
+};
+use crate::{
+    Grid, GridError, Inventory, Placement, Result, Scheme, Segment, SegmentAddress, ShardRef,
+    data::{shards::ShardError, store::chooser},
+    placement::Spread,
+};
+use futures::future::join_all;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Intact,
+    /// Its disk answers, and cannot give its bytes.
+    Damaged,
+    OutOfReach,
+}
+
+impl Grid {
+    /// Has each shard read and checked where it lies. Gives each with its length.
+    pub(super) async fn examine(&self, segment: &Segment) -> Vec<(ShardRef, usize, Health)> {
+        let shards = on_disks(segment).flat_map(|(_, placement)| {
+            let len = Scheme::of(placement).shard_len(segment.stored_len as usize);
+            placement.shards().iter().map(move |shard| (*shard, len))
+        });
+        join_all(shards.map(async |(shard, len)| (shard, len, self.health_of(shard, len).await))).await
+    }
+
+    async fn health_of(&self, shard: ShardRef, len: usize) -> Health {
+        if !self.inventory().is_up(shard.disk) {
+            return Health::OutOfReach;
+        }
+        match self.shards.check(shard, len).await {
+            Ok(_) => Health::Intact,
+            Err(ShardError::Disk(_)) => Health::Damaged,
+            Err(ShardError::Absent | ShardError::Call(_)) => Health::OutOfReach,
+        }
+    }
+
+    /// Makes one move that leaves the segment better off, which may not be the last that it needs.
+    pub(super) async fn mend(
+        &self,
+        address: &SegmentAddress,
+        segment: &Segment,
+        outlook: &Outlook,
+        mut spoiled: Vec<ShardRef>,
+    ) -> Result<()> {
+        if outlook.margin(segment).is_none() {
+            return Err(GridError::Unreadable(out_of_reach(segment, &outlook.inventory)));
+        }
+        let goals = self.goals(segment);
+        // Before a segment is left with fewer shards, those that stay must be known to be good.
+        let sheds_copies = |(goal, (_, placement)): (&Goal, (_, &Placement))| matches!((Scheme::of(placement), goal.scheme), (Scheme::Copies(now), Scheme::Copies(wanted)) if wanted < now);
+        if goals.len() < on_disks(segment).count() || goals.iter().zip(on_disks(segment)).any(sheds_copies) {
+            let examined = self.examine(segment).await.into_iter();
+            spoiled.extend(examined.filter(|(.., health)| *health != Health::Intact).map(|(shard, ..)| shard));
+        }
+        spoiled.extend(segment.shards().filter(|shard| outlook.is_lost(shard.disk)));
+
+        let (mut positions, mut failure) = (on_disks(segment).map(|(position, _)| position), None);
+        for goal in &goals {
+            let position = positions.next().unwrap_or(segment.placements.len());
+            let is_sound = |placement: &Placement| !placement.shards().iter().any(|shard| spoiled.contains(shard));
+            if !segment
+                .placements
+                .get(position)
+                .is_some_and(|placement| goal.is_met_by(placement) && is_sound(placement))
+            {
+                match self.approach(address, segment, position, goal, &spoiled).await {
+                    Ok(()) => return Ok(()),
+                    Err(error) => failure = failure.or(Some(error)),
+                }
+            }
+        }
+        failure.map_or(Ok(()), Err)?;
+        self.shed(address, segment, &positions.collect::<Vec<_>>()).await
+    }
+
+    async fn approach(
+        &self,
+        address: &SegmentAddress,
+        segment: &Segment,
+        position: usize,
+        goal: &Goal,
+        spoiled: &[ShardRef],
+    ) -> Result<()> {
+        let placement = segment.placements.get(position);
+        let route = Route { position, scheme: goal.scheme, slots: final_slots(placement, goal, spoiled) };
+        match self.relocate(address, segment, route, chooser(&goal.inventory, goal.spread())).await {
+            Err(no_room @ (GridError::Full | GridError::TooFewDisks { .. })) => {
+                let choose = chooser(&goal.inventory, Spread::BEST_EFFORT);
+                let mut routes =
+                    placement.into_iter().flat_map(|placement| stopgaps(position, placement, goal.scheme, spoiled));
+                let route = routes.find(|route| Self::plan(&route.slots, &choose, &[]).is_some()).ok_or(no_room)?;
+                self.relocate(address, segment, route, choose).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Drops the placements at `positions`, but never a segment's last.
+    async fn shed(&self, address: &SegmentAddress, segment: &Segment, positions: &[usize]) -> Result<()> {
+        let kept = segment.placements.iter().enumerate().filter(|(position, _)| !positions.contains(position));
+        match kept.map(|(_, placement)| placement.clone()).collect::<Vec<_>>() {
+            _ if positions.is_empty() => Ok(()),
+            kept if kept.is_empty() => Err(GridError::TooFewDisks { wanted: 1 }),
+            kept => self.replace_placements(address, segment, kept).await,
+        }
+    }
+}
+
+pub fn out_of_reach(segment: &Segment, inventory: &Inventory) -> String {
+    let absent = segment.shards().filter(|shard| !inventory.is_up(shard.disk)).map(|shard| shard.disk.to_string());
+    format!("too many of its shards are on disks that are down or removed ({})", absent.collect::<Vec<_>>().join(", "))
+}
+
+/// Keeps every shard that the goal can use where it lies.
+fn final_slots(placement: Option<&Placement>, goal: &Goal, spoiled: &[ShardRef]) -> Vec<Option<ShardRef>> {
+    let mut can_keep = goal.inventory.keeper(goal.scheme.width());
+    let shards = placement.into_iter().flat_map(Placement::shards);
+    let kept = shards.map(|shard| (!spoiled.contains(shard) && can_keep(shard.disk)).then_some(*shard));
+    let mut slots: Vec<_> = match (placement.map(Scheme::of), goal.scheme) {
+        (Some(Scheme::Copies(_)), Scheme::Copies(_)) => kept.filter(Option::is_some).collect(),
+        (Some(now), wanted) if now == wanted => kept.collect(),
+        _ => Vec::new(),
+    };
+    slots.resize(goal.scheme.width(), None);
+    slots
+}
+
+/// The best first: replacing all that is spoiled, then less of it, and then a second copy for a lone one.
+fn stopgaps(position: usize, placement: &Placement, goal: Scheme, spoiled: &[ShardRef]) -> impl Iterator<Item = Route> {
+    let (scheme, shards) = (Scheme::of(placement), placement.shards());
+    let replacing = (1..=spoiled.len()).rev().map(move |count| {
+        let slots = shards.iter().map(|shard| Some(*shard).filter(|shard| !spoiled[..count].contains(shard)));
+        Route { position, scheme, slots: slots.collect() }
+    });
+    let doubling = match shards {
+        [only] if goal.width() > 1 => {
+            Some(Route { position, scheme: Scheme::Copies(2), slots: vec![Some(*only), None] })
+        }
+        _ => None,
+    };
+    replacing.filter(|route| route.slots.contains(&None)).chain(doubling)
+}
