@@ -1,12 +1,13 @@
-//! Measures the engine alone, on one core: `cargo bench -p ballast-disk -- DIRECTORY`. It makes an 8 GiB file there.
+//! Measures the engine alone, on one core: `cargo bench -p ballast-disk -- DIRECTORY`. It makes a 16 GiB file there.
 
 use ballast_disk::{Disk, Geometry, Hint, Identity, NewShard, Options, Priority, format};
 use ballast_io::{self as io, Buffer, Device, DeviceFile, NewFile};
 use ballast_types::{BlobId, ClusterId, DiskId, ShardId};
+use bytes::Bytes;
 use futures::{StreamExt, stream};
 use std::time::{Duration, Instant};
 
-const DISK_BYTES: u64 = 8 << 30;
+const DISK_BYTES: u64 = 16 << 30;
 
 fn main() {
     let parent = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
@@ -17,13 +18,10 @@ fn main() {
         let identity = Identity { cluster: ClusterId(1), disk: DiskId(1) };
         format(&device, identity, Geometry::for_size(DISK_BYTES)).await.unwrap();
         let mut disk = Disk::open(device.clone(), Options::default()).await.unwrap();
+        disk = grow(disk, &device).await;
         for (writer, (bytes, count, at_once)) in (0..).zip([(4096, 3000, 1), (4096, 200_000, 64), (4 << 20, 750, 8)]) {
             let hints = put_and_read(&disk, writer, bytes, count, at_once).await;
-            drop(disk);
-            io::sleep(Duration::from_millis(200)).await;
-            let started = Instant::now();
-            disk = Disk::open(device.clone(), Options::default()).await.unwrap();
-            println!("restart with {} shards: {:.0?}", disk.usage().shards, started.elapsed());
+            disk = restart(disk, &device).await;
             let deletes = hints.chunks(1000).map(|chunk| disk.delete(chunk.iter().map(|(id, _)| *id).collect()));
             measure(
                 format!("delete, {count} shards"),
@@ -35,6 +33,34 @@ fn main() {
         }
     })
     .unwrap();
+}
+
+/// Shows that neither memory nor the time of a restart grows with the number of shards.
+async fn grow(mut disk: Disk, device: &Device) -> Disk {
+    const STEP: u64 = 500_000;
+    for step in 0..4 {
+        let put = async |serial| {
+            let id = ShardId { blob: BlobId { writer: u64::MAX - serial % 64, serial }, index: 0 };
+            let shard = NewShard { id, owner: Bytes::new(), data: vec![Bytes::from_static(b"small")] };
+            disk.put(shard, Priority::Client).await.unwrap();
+        };
+        let puts = stream::iter(step * STEP..(step + 1) * STEP).for_each_concurrent(512, put);
+        measure("put, 5 bytes, 512 at once".into(), STEP, 5, puts).await;
+        disk = restart(disk, device).await;
+    }
+    disk
+}
+
+/// As after a crash.
+async fn restart(disk: Disk, device: &Device) -> Disk {
+    drop(disk);
+    io::sleep(Duration::from_millis(200)).await;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap().trim();
+    let started = Instant::now();
+    let disk = Disk::open(device.clone(), Options::default()).await.unwrap();
+    println!("restart with {} shards: {:.0?}; peak memory so far {peak}", disk.usage().shards, started.elapsed());
+    disk
 }
 
 async fn put_and_read(disk: &Disk, writer: u64, bytes: u32, count: u64, at_once: usize) -> Vec<(ShardId, Hint)> {

@@ -8,13 +8,16 @@ use crate::{
 };
 use ballast_io::{Buffer, Instant};
 use bytes::Bytes;
-use std::{rc::Rc, time::Duration};
+use std::{io, pin::pin, rc::Rc, time::Duration};
 
 /// After this long with no other batch, an empty frame proves that the last one's records were whole. From then
 /// on, recovery cannot take rot in them for a torn write.
 const SEAL_AFTER: Duration = Duration::from_millis(100);
 /// How often compaction is asked to look for cheap work while free extents are few.
 const COMPACTION_LOOK_INTERVAL: Duration = Duration::from_millis(50);
+/// A commit may take a minute. It is counted in steps, so that a pause of the whole process uses up only one.
+const PATIENCE_STEP: Duration = Duration::from_secs(10);
+const PATIENCE_STEPS: usize = 6;
 const SMALL_BATCH_BYTES: usize = 64 << 10;
 const MAX_ZEROS_BYTES: u32 = 1 << 20;
 
@@ -70,7 +73,7 @@ impl Engine {
             self.zero_ahead(head, parts);
         }
         writes.extend(self.journal.borrow_mut().append(&frame));
-        if let Err(error) = journal::write_and_flush(&self.shared.device, writes).await {
+        if let Err(error) = unless_hung(journal::write_and_flush(&self.shared.device, writes)).await {
             return self.fail(format!("a write or a flush failed: {error}"));
         }
         if self.shared.check_working().is_ok() {
@@ -93,4 +96,14 @@ impl Engine {
             self.zeroed_to.set(end + u64::from(len));
         }
     }
+}
+
+async fn unless_hung(work: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+    let mut work = pin!(work);
+    for _ in 0..PATIENCE_STEPS {
+        if let Ok(outcome) = ballast_io::timeout(PATIENCE_STEP, &mut work).await {
+            return outcome;
+        }
+    }
+    Err(io::Error::new(io::ErrorKind::TimedOut, "the device gave no answer for a minute"))
 }

@@ -11,6 +11,7 @@ use crate::{
     index::entry,
     record::{NewRecord, Record},
 };
+use bytes::Bytes;
 use std::{
     collections::{BTreeMap, btree_map::Entry},
     rc::Rc,
@@ -94,21 +95,35 @@ impl Engine {
         Ok(records)
     }
 
+    /// If one read of them all fails, each is read alone, and those that a bad sector hides are left out.
+    async fn read_records(&self, records: Vec<Record>) -> Result<Vec<(Record, Bytes)>, DiskError> {
+        let spans: Vec<_> = records.iter().map(|record| record.span(&self.shared.layout)).collect();
+        let error = match self.shared.medium.read_spans(&spans).await {
+            Ok(contents) => return Ok(records.into_iter().zip(contents).collect()),
+            Err(error) => error,
+        };
+        let mut readable = Vec::new();
+        for (record, span) in records.into_iter().zip(spans) {
+            readable.extend(
+                self.shared.medium.read_spans(&[span]).await.into_iter().flatten().map(|bytes| (record, bytes)),
+            );
+        }
+        if readable.is_empty() { Err(error) } else { Ok(readable) }
+    }
+
     /// Records move byte for byte with the checksums that they were written with, so a rotten one stays detectable.
     async fn move_records(&self, extent: u32, generation: u32, records: Vec<Record>) -> Result<(), DiskError> {
         let layout = &self.shared.layout;
-        let spans: Vec<_> = records.iter().map(|record| record.span(layout)).collect();
-        let contents = self.shared.medium.read_spans(&spans).await?;
+        let (count, readable) = (records.len(), self.read_records(records).await?);
         // Waiting for a claim could deadlock with a put that waits for room.
         let mut claims = BTreeMap::new();
-        for shard in records.iter().map(|record| record.piece.shard) {
+        for shard in readable.iter().map(|(record, _)| record.piece.shard) {
             if let Entry::Vacant(vacant) = claims.entry(shard) {
                 self.claims.try_take(shard).map(|claim| vacant.insert(claim));
             }
         }
-        let live =
-            self.index.scan(entry::in_extent(extent, 0), records.len(), |record| Some(record.slot.offset)).await?;
-        let movable = records.into_iter().zip(contents).filter(|(record, _)| {
+        let live = self.index.scan(entry::in_extent(extent, 0), count, |record| Some(record.slot.offset)).await?;
+        let movable = readable.into_iter().filter(|(record, _)| {
             claims.contains_key(&record.piece.shard) && live.binary_search(&record.slot.offset).is_ok()
         });
         let edits: Vec<_> = movable

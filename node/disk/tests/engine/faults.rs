@@ -234,3 +234,40 @@ fn compaction_carries_a_rotten_record_along_without_blessing_it() {
         assert!(matches!(rig.damage().await[..], [Damage::Record { offset, .. }] if offset.abs_diff(place) > 1000));
     });
 }
+
+#[test]
+fn a_bad_sector_among_deleted_records_does_not_hold_their_extent() {
+    sim::run(0, async {
+        let (rig, model) = (Rig::tiny().await, Model::default());
+        let disk = rig.open().await;
+        for serial in 0..3 {
+            put(&disk, id(1, serial), 15_000).await.unwrap();
+        }
+        let first = rig.find(id(1, 0));
+        rig.medium.set_faults(sim::DiskFaults { bad_sector: Some(first + 6 * BLOCK), ..Default::default() });
+        assert!(matches!(read_whole(&disk, id(1, 1), None, 15_000).await, Err(DiskError::Unreadable(_))));
+        disk.delete(vec![id(1, 1)]).await.unwrap();
+        model.expects_faults.set(true);
+        for _ in 0..400 {
+            model.put(&disk, 2, 15_000).await;
+            let ids = model.shards.borrow().keys().copied().filter(|id| id.blob.serial % 8 != 0).collect();
+            model.delete(&disk, ids).await;
+        }
+        assert_ne!(rig.medium.contents()[first as usize..][..64], crate::rig::contents(id(1, 0), 64)[..]);
+        read_whole(&disk, id(1, 0), None, 15_000).await.unwrap();
+    });
+}
+
+#[test]
+fn a_device_that_stops_answering_fails_the_disk_and_a_slow_one_does_not() {
+    sim::run(0, async {
+        let rig = Rig::tiny().await;
+        let disk = rig.open().await;
+        let stall = |seconds| sim::DiskFaults { extra_latency: Duration::from_secs(seconds), ..Default::default() };
+        rig.medium.set_faults(stall(15));
+        put(&disk, id(1, 0), 100).await.unwrap();
+        rig.medium.set_faults(stall(100_000));
+        let outcome = io::timeout(Duration::from_secs(100), put(&disk, id(1, 1), 100)).await;
+        assert!(matches!(outcome, Ok(Err(DiskError::Failed(_)))));
+    });
+}

@@ -3,6 +3,7 @@
 use crate::rig::{MIB, Rig, contents, id, put, read_whole, shard};
 use ballast_disk::{DiskError, Geometry, NewShard, Options, Priority};
 use ballast_io::sim;
+use bytes::Bytes;
 
 #[test]
 fn a_hint_makes_a_whole_shard_one_read_and_a_range_costs_only_its_blocks() {
@@ -40,16 +41,23 @@ fn a_stale_hint_does_not_follow_into_an_object_that_imitates_a_record() {
     sim::run(0, async {
         let rig = Rig::tiny().await;
         let disk = rig.open().await;
-        // The second record of a batch, so that a later record's data can cover it.
-        let (_, hint) = futures::future::try_join(put(&disk, id(1, 0), 500), put(&disk, id(1, 1), 500)).await.unwrap();
-        let data_start = rig.find(id(1, 0)).min(rig.find(id(1, 1))) as usize;
-        let imitation = bytes::Bytes::from(rig.medium.contents()).slice(data_start..data_start + 16_000);
+        put(&disk, id(1, 0), 500).await.unwrap();
+        let hint = put(&disk, id(1, 1), 500).await.unwrap();
+        // A shard that takes the first one's place, and whose data is an image of the second's record.
+        let start = rig.find(id(1, 0)) as usize;
+        let imitation = Bytes::from(rig.medium.contents()).slice(start..start + 16_000);
         disk.delete(vec![id(1, 0), id(1, 1)]).await.unwrap();
-        for serial in 0..300 {
-            let shard = NewShard { id: id(2, serial), owner: Default::default(), data: vec![imitation.clone()] };
+        for serial in 0.. {
+            let shard = NewShard { id: id(2, serial), owner: Bytes::new(), data: vec![imitation.clone()] };
             disk.put(shard, Priority::Client).await.unwrap();
+            let first_block = rig.device().read(start as u64 / 4096 * 4096, 4096).await.unwrap();
+            if first_block[1..].starts_with(&id(2, serial).blob.to_bytes()) {
+                break;
+            }
+            assert!(serial < 1000, "the first extent is never used again");
             disk.delete(vec![id(2, serial)]).await.unwrap();
         }
+        assert!(rig.medium.contents()[start..].starts_with(&imitation));
         assert_eq!(read_whole(&disk, id(1, 1), Some(hint), 500).await, Err(DiskError::Missing));
     });
 }

@@ -28,6 +28,8 @@ pub struct DiskFaults {
     /// Flushes succeed and do nothing. A test of durability must fail on such a disk, or it proves nothing.
     pub ignores_flushes: bool,
     pub extra_latency: Duration,
+    /// Every read that covers this offset fails.
+    pub bad_sector: Option<u64>,
 }
 
 impl DiskFaults {
@@ -184,7 +186,8 @@ impl Disk {
 
     pub(crate) async fn read(self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.delay().await;
-        self.maybe_fail(|faults| faults.read_error_rate)?;
+        let is_bad = |at| (offset..offset + len as u64).contains(&at);
+        self.maybe_fail(|faults| if faults.bad_sector.is_some_and(is_bad) { 1.0 } else { faults.read_error_rate })?;
         let mut buffer = Buffer::with_capacity(len);
         self.with_state(|disk| {
             disk.reads += 1;
