@@ -1,6 +1,10 @@
 //! Runs a [`Logic`] on a store in memory, with no Raft and no runtime: for its unit tests.
 
-use crate::{Logic, LogicError, Logics, RowSpan, Txn, View, key::FIRST_DATA_ROW, store::MemoryStore};
+use crate::{
+    Logic, LogicError, Logics, RowSpan, Txn, View,
+    key::{FIRST_DATA_ROW, Space},
+    store::Contents,
+};
 use ballast_types::Timestamp;
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -8,7 +12,7 @@ pub struct LogicBench {
     /// What the next command sees as [`Txn::time`].
     pub time: Timestamp,
     logics: Logics,
-    store: MemoryStore,
+    store: Contents,
     range_starts: BTreeSet<Vec<u8>>,
 }
 
@@ -20,7 +24,7 @@ impl LogicBench {
 
     pub fn with_logics(logics: Logics) -> Self {
         let range_starts = [Vec::new(), FIRST_DATA_ROW.to_vec()].into();
-        Self { time: Timestamp::from_secs(1_893_456_000), logics, store: MemoryStore::default(), range_starts }
+        Self { time: Timestamp::from_secs(1_893_456_000), logics, store: Contents::default(), range_starts }
     }
 
     pub fn write(&mut self, row: &[u8], command: &[u8]) -> Result<Vec<u8>, LogicError> {
@@ -45,7 +49,7 @@ impl LogicBench {
     pub fn view(&self, row: &[u8]) -> View {
         let start = self.range_starts.iter().rfind(|start| start.as_slice() <= row).cloned().unwrap_or_default();
         let end = self.range_starts.iter().find(|start| start.as_slice() > row).cloned();
-        View::new(Arc::new(self.store.clone()), RowSpan { start, end })
+        View::new(Arc::new(self.store.clone()), Space::FIRST, RowSpan { start, end })
     }
 
     fn transact<T>(

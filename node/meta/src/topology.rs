@@ -30,9 +30,25 @@ pub struct HomeSpan {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Topology {
-    /// A node that is not listed is taken to be `Down`: it may have joined since this was made.
+    /// Removed nodes too. A range with a replica on a node that is not listed waits for a newer topology.
     pub members: Vec<Member>,
     /// For each range: 3 or 5.
     pub voters: usize,
     pub homes: Vec<HomeSpan>,
+}
+
+impl Topology {
+    pub(crate) fn site(&self, node: NodeId) -> Option<&str> {
+        self.members.iter().find(|member| member.id == node).map(|member| member.site.as_str())
+    }
+
+    /// Whether the cluster means to keep nodes in more than one site.
+    pub(crate) fn has_several_sites(&self) -> bool {
+        let staying = self.members.iter().filter(|member| member.state != MemberState::Draining);
+        are_several(staying.filter(|member| member.state != MemberState::Gone).map(|member| member.site.as_str()))
+    }
+}
+
+pub(crate) fn are_several<'a>(mut sites: impl Iterator<Item = &'a str>) -> bool {
+    sites.next().is_some_and(|first| sites.any(|site| site != first))
 }

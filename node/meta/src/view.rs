@@ -2,7 +2,7 @@
 
 use crate::{
     LogicError, RowSpan, Value,
-    key::{self, MAX_KEY_BYTES, MAX_ROW_BYTES},
+    key::{self, MAX_KEY_BYTES, MAX_ROW_BYTES, Space},
     store::{Batch, Pairs, Snapshot},
 };
 use ballast_types::Timestamp;
@@ -18,14 +18,15 @@ pub struct Entry {
 /// One range at one moment.
 pub struct View {
     snapshot: Arc<dyn Snapshot>,
+    space: Space,
     bounds: RowSpan,
     /// Lies over the snapshot.
     writes: Batch,
 }
 
 impl View {
-    pub(crate) fn new(snapshot: Arc<dyn Snapshot>, bounds: RowSpan) -> Self {
-        Self { snapshot, bounds, writes: Batch::new() }
+    pub(crate) fn new(snapshot: Arc<dyn Snapshot>, space: Space, bounds: RowSpan) -> Self {
+        Self { snapshot, space, bounds, writes: Batch::new() }
     }
 
     pub fn bounds(&self) -> &RowSpan {
@@ -43,20 +44,20 @@ impl View {
 
     /// The table's entries from this row and suffix (or the range's start, if that is later) to the range's end.
     pub fn scan(&self, table: u8, (row, suffix): (&[u8], &[u8])) -> Scan<'_> {
-        let start = key::encode(table, row, suffix).max(key::encode(table, &self.bounds.start, &[]));
-        self.scan_keys(start, self.bounds.end_key(table))
+        let start = self.space.key(table, row, suffix).max(self.space.key(table, &self.bounds.start, &[]));
+        self.scan_keys(start, self.space.span_end(table, &self.bounds))
     }
 
     /// As [`scan`](Self::scan), but ending before `end_row`. It never steps over deleted entries beyond that.
     pub fn scan_until(&self, table: u8, (row, suffix): (&[u8], &[u8]), end_row: &[u8]) -> Scan<'_> {
-        let start = key::encode(table, row, suffix).max(key::encode(table, &self.bounds.start, &[]));
-        self.scan_keys(start, key::encode(table, end_row, &[]).min(self.bounds.end_key(table)))
+        let start = self.space.key(table, row, suffix).max(self.space.key(table, &self.bounds.start, &[]));
+        self.scan_keys(start, self.space.key(table, end_row, &[]).min(self.space.span_end(table, &self.bounds)))
     }
 
     /// One row's entries from `from_suffix` on.
     pub fn scan_row(&self, table: u8, row: &[u8], from_suffix: &[u8]) -> Scan<'_> {
         match self.key(table, row, from_suffix) {
-            Ok(start) => self.scan_keys(start, key::row_end(table, row)),
+            Ok(start) => self.scan_keys(start, self.space.row_end(table, row)),
             Err(error) => Scan::only(Box::new(std::iter::once(Err(error)))),
         }
     }
@@ -72,7 +73,7 @@ impl View {
     }
 
     fn key(&self, table: u8, row: &[u8], suffix: &[u8]) -> Result<Vec<u8>, LogicError> {
-        let key = key::encode(table, row, suffix);
+        let key = self.space.key(table, row, suffix);
         if row.len() > MAX_ROW_BYTES || key.len() >= MAX_KEY_BYTES {
             return Err(LogicError::new(format!("a key of {} bytes in table {table} is too long", key.len())));
         }
@@ -124,7 +125,7 @@ impl Iterator for Scan<'_> {
 /// A view that sees its own writes. They reach the store together, with the index of the entry that made them.
 pub struct Txn {
     view: View,
-    time: Timestamp,
+    pub(crate) time: Timestamp,
     misuse: Option<LogicError>,
 }
 
@@ -133,7 +134,7 @@ impl Txn {
         Self { view, time, misuse: None }
     }
 
-    /// Stamped on the entry by the leader. Within a range it never goes back.
+    /// Stamped on the entry by the leader. It goes back only when a clock is set back by over a minute.
     pub fn time(&self) -> Timestamp {
         self.time
     }
@@ -152,6 +153,10 @@ impl Txn {
             Ok(key) => _ = self.view.writes.insert(key, value),
             Err(error) => self.misuse = Some(error),
         }
+    }
+
+    pub(crate) fn narrow(&mut self, bounds: RowSpan) {
+        self.view.bounds = bounds;
     }
 
     pub(crate) fn finish(self) -> Result<Batch, LogicError> {

@@ -41,4 +41,5 @@ pub use members::{Member, Members};
 pub use mesh::{LocalNode, Mesh};
 pub use message::{CallError, MAX_BODY_PARTS, MAX_MESSAGE_BYTES, Message, Service};
 pub use peers::Peers;
+pub use published::{Cached, Published};
 pub use view::{Liveness, NodeHealth, View};

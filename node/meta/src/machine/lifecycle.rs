@@ -1,0 +1,92 @@
+//! How replicas enter and leave the store. What the log will rely on is flushed before the call returns.
+
+use super::records::{self, Garbage, Holding, Identity, LocalRecord, ONLY, Progress, Stored, Tombstone};
+use crate::{
+    LogicError,
+    key::Space,
+    range::{Descriptor, RangeId, ReplicaId},
+    store::{Batch, Pairs, Store},
+};
+
+const SWEPT_AT_ONCE: usize = 2048;
+
+/// Takes a new space for a snapshot. It counts as garbage until the snapshot is installed. Returns `None` if the
+/// replica has got to `index` already.
+pub(crate) fn stage(
+    store: &dyn Store,
+    descriptor: &Descriptor,
+    replica: ReplicaId,
+    index: u64,
+) -> Result<Option<Garbage>, LogicError> {
+    let snapshot = store.snapshot();
+    let held = Stored::find(&*snapshot, descriptor.id)?;
+    if records::is_buried(&*snapshot, descriptor.id, replica)?
+        || held.as_ref().is_some_and(|held| held.holding.replica > replica)
+    {
+        return Err(LogicError::new("the replica has been removed"));
+    }
+    if held.is_some_and(|held| held.holding.replica == replica && held.progress.applied.index >= index) {
+        return Ok(None);
+    }
+    let mut identity = Identity::require(&*snapshot, ONLY)?;
+    let next = identity.last_space.0.checked_add(1).filter(|next| *next < u32::MAX);
+    identity.last_space = Space(next.ok_or_else(|| LogicError::new("the store has no spaces left"))?);
+    let mut batch = Batch::new();
+    identity.save(&mut batch, ONLY);
+    let staged = Garbage::add(&mut batch, identity.last_space, descriptor);
+    drop(snapshot);
+    store.write(batch).map_err(LogicError::new)?;
+    Ok(Some(staged))
+}
+
+/// Puts a received snapshot in place of whatever the node held of the range, unless that is as new. Returns the
+/// replica as it now stands, and the rows that are left over.
+pub(crate) fn install(
+    store: &dyn Store,
+    staged: Garbage,
+    new: Stored,
+) -> Result<(Option<Stored>, Option<Garbage>), LogicError> {
+    let (snapshot, range) = (store.snapshot(), new.range());
+    let old = Stored::find(&*snapshot, range)?;
+    let age = |stored: &Stored| (stored.holding.replica, stored.progress.applied.index);
+    let is_needless = old.as_ref().is_some_and(|old| age(old) >= age(&new))
+        || records::is_buried(&*snapshot, range, new.holding.replica)?;
+    drop(snapshot);
+    let mut batch = Batch::new();
+    let outcome = if is_needless {
+        (old, Some(staged))
+    } else {
+        Garbage::delete(&mut batch, staged.id);
+        new.save(&mut batch);
+        (Some(new), old.map(|old| Garbage::add(&mut batch, old.holding.space, &old.holding.descriptor)))
+    };
+    write_durably(store, batch)?;
+    Ok(outcome)
+}
+
+pub(crate) fn destroy(store: &dyn Store, range: RangeId) -> Result<Garbage, LogicError> {
+    let holding = Holding::require(&*store.snapshot(), range.0)?;
+    let mut batch = Batch::new();
+    Holding::delete(&mut batch, range.0);
+    Progress::delete(&mut batch, range.0);
+    Tombstone(holding.replica).save(&mut batch, range.0);
+    let garbage = Garbage::add(&mut batch, holding.space, &holding.descriptor);
+    write_durably(store, batch)?;
+    Ok(garbage)
+}
+
+pub(crate) fn write_durably(store: &dyn Store, batch: Batch) -> Result<(), LogicError> {
+    store.write(batch).and_then(|()| store.flush()).map_err(LogicError::new)
+}
+
+/// Deletes some of the garbage's `pairs`, and its record after the last. Returns whether any are left.
+pub(crate) fn sweep_some(store: &dyn Store, garbage: &Garbage, pairs: &mut Pairs<'_>) -> Result<bool, LogicError> {
+    let doomed = pairs.take(SWEPT_AT_ONCE).map(|pair| Ok((pair?.0.to_vec(), None)));
+    let mut batch = doomed.collect::<Result<Batch, LogicError>>()?;
+    let has_more = batch.len() == SWEPT_AT_ONCE;
+    if !has_more {
+        Garbage::delete(&mut batch, garbage.id);
+    }
+    store.write(batch).map_err(LogicError::new)?;
+    Ok(has_more)
+}
