@@ -143,7 +143,7 @@ mod encryption {
         let (key, plain) = (PieceKey::new(&[7; 32]), Rope::from(vec![random_bytes(OBJECT_BYTES)]));
         let (stored, frame_ends) = finish(framing(&key).seal(plain, false));
         let (plain_len, stored_len) = (OBJECT_BYTES as u32, stored.len() as u32);
-        let segment = Segment { plain_len, stored_len, frame_ends, placements: Vec::new() };
+        let segment = Segment { plain_len, stored_len, frame_ends, ..Segment::default() };
         bencher.counter(BytesCount::new(OBJECT_BYTES)).bench_local(|| {
             finish(framing(&key).open(&segment, &(0..OBJECT_BYTES), stored.clone())).expect("the frames open");
         });

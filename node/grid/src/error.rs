@@ -38,6 +38,14 @@ pub enum Refusal {
     Condemned,
     #[error("the tenant's quota of {limit} {unit} would be exceeded")]
     QuotaExceeded { limit: u64, unit: QuotaUnit },
+    #[error("the object is in an archive, and must be restored before it can be read")]
+    Archived,
+    #[error("the object is not in a cloud pool")]
+    NotInCloudPool,
+    #[error("the object is being restored already")]
+    RestoreInProgress,
+    #[error("the object's cloud pool has no Expedited restore")]
+    TierNotOffered,
     #[error("the object is encrypted with a customer's key, and the request has none")]
     CustomerKeyMissing,
     #[error("the customer's key is not the one that the object was encrypted with")]

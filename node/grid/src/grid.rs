@@ -5,6 +5,7 @@ use crate::{
     api::quota::Allowances,
     background,
     data::{hedge::ReadHealth, shards::Shards, stripe::Codes},
+    ilm::layouts::Pools,
     logic::garbage::Abandon,
     remotes::CloudStores,
     upkeep::{self, Upkeep},
@@ -45,6 +46,8 @@ pub struct Options {
     pub orphan_grace: Duration,
     /// The least time between two searches of a disk for orphans.
     pub orphan_sweep_interval: Duration,
+    /// Off for tests that make each pass themselves, by a clock of their own.
+    pub scans_ilm: bool,
     /// In a simulation, stands for every cloud pool.
     pub simulated_cloud: Option<MemoryStore>,
 }
@@ -58,6 +61,7 @@ impl Default for Options {
             read_budget_segments: 16,
             orphan_grace: Duration::from_secs(120),
             orphan_sweep_interval: Duration::from_secs(86_400),
+            scans_ilm: true,
             simulated_cloud: None,
         }
     }
@@ -70,6 +74,7 @@ pub struct Grid {
     pub(crate) options: Options,
     pub(crate) shards: Rc<Shards>,
     pub(crate) codes: Codes,
+    pub(crate) pools: Pools,
     pub(crate) cloud_stores: CloudStores,
     pub(crate) read_health: ReadHealth,
     pub(crate) allowances: Allowances,
@@ -92,6 +97,7 @@ impl Grid {
         let grid = Rc::new(Self {
             shards: Shards::start(catalog.clone(), peers.clone()),
             codes: Codes::default(),
+            pools: Pools::default(),
             cloud_stores: CloudStores::default(),
             read_health: ReadHealth::default(),
             allowances: Allowances::default(),

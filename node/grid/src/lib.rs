@@ -4,6 +4,7 @@
 //! - `data`: bytes on their way to and from the disks.
 //! - `logic`: the state machine that the metadata ranges run.
 //! - `record`: what that state machine stores.
+//! - `ilm`: the operator's placement rules, cloud pools and restores.
 //! - `background`: garbage, orphans and lifecycle rules.
 //! - `upkeep`: repair, scrub, drain and rebalancing.
 
@@ -12,6 +13,7 @@ mod background;
 mod data;
 mod error;
 mod grid;
+mod ilm;
 mod inventory;
 mod logic;
 mod placement;
@@ -33,6 +35,11 @@ pub use data::{
 };
 pub use error::{GridError, QuotaUnit, Refusal, Result};
 pub use grid::{Grid, Options};
+pub use ilm::{
+    restore::RestoreOutcome,
+    scan::IlmPass,
+    survey::{Destination, Fate, Forecast, SurveyPage, Tally},
+};
 pub use inventory::{DiskReport, DiskStatus, Inventory, Report};
 pub use logic::{
     ObjectLogic,

@@ -39,7 +39,7 @@ pub(crate) fn find_cloud_pool(catalog: &Snapshot, id: EndpointId) -> Result<(&Ar
 }
 
 impl Grid {
-    pub fn cloud_store(&self, id: EndpointId) -> Result<Rc<dyn CloudStore>> {
+    pub(crate) fn cloud_store(&self, id: EndpointId) -> Result<Rc<dyn CloudStore>> {
         if let Some(simulated) = &self.options.simulated_cloud {
             return Ok(Rc::new(simulated.clone()));
         }

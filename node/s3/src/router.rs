@@ -136,7 +136,7 @@ operations! {
     PutObjectAcl: Put Object "acl" SMALL => object_acl::put,
 
     SelectObjectContent: Post Object "select" LARGE => crate::select::select,
-    RestoreObject: Post Object "restore" SMALL => not_built,
+    RestoreObject: Post Object "restore" SMALL => object::restore::post,
 
     ListObjects: Get Bucket "" SMALL => listing::objects::v1,
     ListObjectsV2: Get Bucket "list-type" SMALL => listing::objects::v2,

@@ -12,6 +12,7 @@ use crate::{
 };
 use ballast_io::{self as io, Instant, Task};
 use ballast_meta::WriteLevel;
+use ballast_types::Timestamp;
 use std::{cell::OnceCell, ops::Deref, rc::Rc, time::Duration};
 
 const PIN_LEASE: Duration = Duration::from_secs(30);
@@ -128,6 +129,11 @@ impl Object {
 
     pub(crate) fn grid(&self) -> &Rc<Grid> {
         &self.grid
+    }
+
+    /// By the wall clock.
+    pub(crate) fn found_at(&self) -> Timestamp {
+        io::wall_clock() - self.since.elapsed()
     }
 
     pub(crate) fn last_extent(&self) -> Option<&Extent> {

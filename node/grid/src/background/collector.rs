@@ -1,14 +1,18 @@
 //! Erasing what the garbage queues of this core's ranges hold.
 
 use crate::{
-    Grid, Result, Row,
+    CloudCopy, Grid, Result, Row,
     logic::garbage::{Abandon, Claim, FindGarbage, Settle},
-    record::GarbageKey,
+    record::{GarbageKey, Relic},
 };
 use ballast_io::{self as io, channel::Receiver};
 use ballast_meta::{ReadLevel, WriteLevel};
-use ballast_types::{DiskId, ShardId};
-use futures::{StreamExt, future::join_all};
+use ballast_types::{BlobId, DiskId, ShardId};
+use futures::{
+    StreamExt,
+    future::{join, join_all, ready},
+    stream,
+};
 use std::{
     collections::{BTreeMap, BTreeSet},
     rc::Rc,
@@ -16,6 +20,8 @@ use std::{
 };
 
 const PAUSE: Duration = Duration::from_millis(500);
+const CLOUD_ERASURES_AT_ONCE: usize = 8;
+const CLOUD_PATIENCE: Duration = Duration::from_secs(3);
 const ABANDONED_AT_ONCE: usize = 32;
 
 pub async fn run(grid: Rc<Grid>) {
@@ -51,16 +57,36 @@ async fn collect(grid: &Grid, due: Vec<GarbageKey>) -> Result<bool> {
     if claimed.is_empty() {
         return Ok(false);
     }
-    let mut by_disk = BTreeMap::<DiskId, Vec<ShardId>>::new();
-    for (disk, shard) in claimed.iter().flat_map(|(_, shards)| shards) {
-        by_disk.entry(*disk).or_default().push(*shard);
+    let (mut by_disk, mut in_cloud) = (BTreeMap::<DiskId, Vec<ShardId>>::new(), Vec::new());
+    for relic in claimed.iter().flat_map(|(_, relics)| relics) {
+        match *relic {
+            Relic::Shard(disk, shard) => by_disk.entry(disk).or_default().push(shard),
+            Relic::Cloud(copy) => in_cloud.push(copy),
+        }
     }
     let erasures =
         by_disk.into_iter().map(async |(disk, shards)| grid.shards.delete(disk, shards).await.err().map(|_| disk));
-    let unreached: BTreeSet<_> = join_all(erasures).await.into_iter().flatten().collect();
-    claimed.iter_mut().for_each(|(_, shards)| shards.retain(|(disk, _)| unreached.contains(disk)));
+    let (unreached, erased) = join(join_all(erasures), erase_from_cloud(grid, in_cloud)).await;
+    for (_, relics) in &mut claimed {
+        relics.retain(|relic| match relic {
+            Relic::Shard(disk, _) => unreached.contains(&Some(*disk)),
+            Relic::Cloud(copy) => !erased.contains(&copy.blob),
+        });
+    }
     grid.command(&row, WriteLevel::Majority, Settle(claimed)).await?;
     Ok(true)
+}
+
+/// Gives the copies that are gone. It stops at its time limit, so that a pool that is down does not hold up the disks.
+async fn erase_from_cloud(grid: &Grid, copies: Vec<CloudCopy>) -> BTreeSet<BlobId> {
+    let mut erased = BTreeSet::new();
+    let erasures = stream::iter(copies).map(async |copy| grid.erase_cloud_copy(copy).await.map(|()| copy.blob));
+    let all = erasures.buffer_unordered(CLOUD_ERASURES_AT_ONCE).for_each(|outcome| {
+        erased.extend(outcome);
+        ready(())
+    });
+    _ = io::timeout(CLOUD_PATIENCE, all).await;
+    erased
 }
 
 /// Puts failed uploads in the queue. One that does not get there is left to its lease or the search for orphans.

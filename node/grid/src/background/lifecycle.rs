@@ -3,10 +3,11 @@
 //! Scans read the nearest replica, and each deletion is conditional on the version as it was seen. It is the same
 //! command as a client's, so Object Lock binds it. Time comes from the clock that does not follow a jump.
 
+use super::walk::{Walk, ignore_refusal};
 use crate::{
-    Conditions, ContentId, Grid, GridError, Listed, Refusal, Result, Revision, Row, Target, Version, VersionId,
+    Conditions, ContentId, Grid, Listed, Refusal, Result, Revision, Row, Target, Version, VersionId,
     logic::{
-        listing::{ListUploads, MAX_PAGE_ENTRIES, NextUploadRow, ScanVersions, Window},
+        listing::{ListUploads, MAX_PAGE_ENTRIES, NextUploadRow, Window},
         uploads::AbortUpload,
     },
 };
@@ -23,7 +24,6 @@ const NEW_BUCKET_GRACE: Duration = Duration::from_secs(10);
 const LEAST_PAUSE: Duration = Duration::from_secs(5);
 /// After each pass the scan rests this many times as long as the pass took.
 const REST_RATIO: u32 = 20;
-const VERSIONS_PER_PAGE: usize = 256;
 const DELETIONS_AT_ONCE: usize = 64;
 
 pub async fn run(grid: Rc<Grid>) {
@@ -69,12 +69,8 @@ impl Grid {
 
 async fn expire_bucket(grid: &Grid, bucket: &Arc<Bucket>, now: Timestamp) -> Result<()> {
     let Some(rules) = &bucket.lifecycle else { return Ok(()) };
-    let bucket_start = Row::bucket_start(bucket.id);
-    for (start, end) in grid.led_ranges() {
-        if start < bucket_start.past_prefix() && end.is_none_or(|end| end > bucket_start) {
-            let scan = Scan { grid, bucket, rules, now, newer_noncurrent: 0, lone_marker: None };
-            scan.run(start.max(bucket_start.clone())).await?;
-        }
+    for walk in grid.led_ranges().iter().filter_map(|range| Walk::within(range, bucket.id)) {
+        Scan { grid, bucket, rules, now, newer_noncurrent: 0, lone_marker: None }.run(walk).await?;
     }
     Ok(())
 }
@@ -98,25 +94,15 @@ struct Scan<'a> {
 }
 
 impl Scan<'_> {
-    async fn run(mut self, mut row: Row) -> Result<()> {
-        let window =
-            Window { prefix: Row::bucket_start(self.bucket.id), delimiter: String::new(), limit: VERSIONS_PER_PAGE };
-        let mut after = None;
-        loop {
-            let page = self.grid.query(&row, ReadLevel::Nearest, ScanVersions(window.clone(), after)).await?;
-            let is_last = page.entries.len() < VERSIONS_PER_PAGE;
+    async fn run(mut self, mut walk: Walk) -> Result<()> {
+        while let Some(versions) = walk.next_page(self.grid).await? {
             let mut deletions = Vec::new();
-            for entry in page.entries {
-                let Listed::Key(key, version) = entry else { continue };
-                // By stamp, which keeps its place even if this version is deleted below.
-                (row, after) = (Row::new(self.bucket.id, &key), Some(VersionId::Unique(version.summary.stamp)));
-                self.judge(key, &version, &mut deletions);
-            }
-            deletions.extend(self.lone_marker.take_if(|_| is_last));
+            versions.into_iter().for_each(|(key, version)| self.judge(key, &version, &mut deletions));
             stream::iter(deletions).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, |it| self.delete(it)).await?;
-            if is_last {
-                return Ok(());
-            }
+        }
+        match self.lone_marker.take() {
+            Some(marker) => self.delete(marker).await,
+            None => Ok(()),
         }
     }
 
@@ -149,13 +135,6 @@ impl Scan<'_> {
         let target = Target::new(bucket.ok_or(Refusal::StaleBucket)?, &deletion.key, Consistency::ReadAfterNewWrite);
         let conditions = Conditions { if_unchanged: Some(deletion.seen), ..Conditions::default() };
         ignore_refusal(self.grid.delete_object(&target, deletion.id, conditions, false).await)
-    }
-}
-
-fn ignore_refusal<T>(outcome: Result<T>) -> Result<()> {
-    match outcome {
-        Ok(_) | Err(GridError::Refused(_)) => Ok(()),
-        Err(error) => Err(error),
     }
 }
 

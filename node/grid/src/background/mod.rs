@@ -3,8 +3,9 @@
 mod collector;
 mod lifecycle;
 mod orphans;
+pub(crate) mod walk;
 
-use crate::{Grid, Row, logic::garbage::Abandon};
+use crate::{Grid, Row, ilm, logic::garbage::Abandon};
 use ballast_io::{self as io, channel::Receiver};
 use ballast_types::Format;
 use std::{rc::Rc, time::Duration};
@@ -14,6 +15,10 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 pub fn start_for_ranges(grid: &Rc<Grid>, abandoned: Receiver<(Row, Abandon)>) {
     io::spawn_background(collector::run(grid.clone())).detach();
     io::spawn_background(collector::queue_abandoned(grid.clone(), abandoned)).detach();
+    if grid.options.scans_ilm {
+        io::spawn_background(ilm::scan::run(grid.clone())).detach();
+    }
+    io::spawn_background(ilm::restore::run(grid.clone())).detach();
     io::spawn_background(lifecycle::run(grid.clone())).detach();
     io::spawn_background(lifecycle::follow_new_rules(grid.clone())).detach();
 }

@@ -10,6 +10,7 @@ use crate::{
         segments::{AttachSegments, NewPiece},
     },
 };
+use ballast_catalog::LayoutId;
 use ballast_io::{self as io, lock::Mutex};
 use ballast_meta::WriteLevel;
 use std::{
@@ -25,6 +26,7 @@ pub struct Draft {
     pub grid: Rc<Grid>,
     pub row: Row,
     pub id: ContentId,
+    pub layout: LayoutId,
     /// On the disks, and not known to be in the metadata.
     unsent: RefCell<Vec<(u64, Segment)>>,
     /// Some segments are known to be in the metadata.
@@ -36,10 +38,11 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(grid: Rc<Grid>, row: Row) -> Rc<Self> {
+    pub fn new(grid: Rc<Grid>, row: Row, layout: LayoutId) -> Rc<Self> {
         Rc::new(Self {
             grid,
             row,
+            layout,
             id: ContentId::generate(),
             unsent: RefCell::default(),
             is_pending: Cell::new(false),
@@ -51,7 +54,14 @@ impl Draft {
     pub fn piece(&self, size: u64) -> NewPiece {
         let segments = self.unsent.borrow().clone();
         let interim = segments.iter().filter(|(_, segment)| !self.grid.is_in_final_place(segment)).map(|(end, _)| *end);
-        NewPiece { id: self.id, size, is_pending: self.is_pending.get(), interim: interim.collect(), segments }
+        NewPiece {
+            id: self.id,
+            size,
+            layout: self.layout,
+            is_pending: self.is_pending.get(),
+            interim: interim.collect(),
+            segments,
+        }
     }
 
     pub async fn add(&self, end: u64, segment: Segment) -> Result<()> {

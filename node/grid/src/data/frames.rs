@@ -162,7 +162,7 @@ mod tests {
     async fn seal(framing: &Framing<'_>, plain: &Bytes, compress: bool) -> (Segment, Bytes) {
         let (stored, frame_ends) = framing.seal(vec![plain.slice(..999), plain.slice(999..)].into(), compress).await;
         let segment =
-            Segment { plain_len: LEN as u32, stored_len: stored.len() as u32, frame_ends, placements: vec![] };
+            Segment { plain_len: LEN as u32, stored_len: stored.len() as u32, frame_ends, ..Segment::default() };
         (segment, stored.into_contiguous())
     }
 

@@ -26,10 +26,13 @@ impl Grid {
                 }
             };
             if outcome.is_ok() {
-                break;
+                return outcome;
             }
         }
-        outcome
+        match segment.cloud {
+            Some(copy) => Box::pin(self.download(copy, segment.stored_len as usize, span)).await,
+            None => outcome,
+        }
     }
 
     /// Lower is better: working, then prompt.

@@ -4,6 +4,7 @@
 //! Out: `reader` walks the extents, `load` reads or rebuilds the stored bytes, `frames` opens them.
 
 pub mod cipher;
+mod cloud;
 mod draft;
 pub mod frames;
 pub mod hedge;

@@ -127,6 +127,7 @@ impl Source {
         if encrypted != self.cipher.is_some() {
             return Err(GridError::Unreadable("its key was not given".into()));
         }
+        self.object.check_readable()?;
         let piece_key = self.cipher.as_ref().map(|cipher| cipher.piece_key(key.piece));
         let framing = Framing { key: piece_key.as_ref(), end: key.end, plain_len: segment.plain_len as usize };
         let (grid, address) = (self.object.grid(), SegmentAddress { row: self.object.target().row.clone(), key });

@@ -5,8 +5,9 @@ use crate::{
     Grid, GridError, Inventory, Placement, Result, Scheme, SegmentAddress, ShardRef,
     logic::garbage::{FindGarbage, GRACE},
     placement::Spread,
+    upkeep::Goal,
 };
-use ballast_catalog::{Consistency, Ingest};
+use ballast_catalog::{Consistency, Ingest, LayoutId};
 use ballast_disk::{DiskError, Priority};
 use ballast_io as io;
 use ballast_meta::ReadLevel;
@@ -20,6 +21,8 @@ const RECLAIM_POLL: Duration = Duration::from_millis(250);
 /// What a client's write asks of its placement.
 #[derive(Clone, Copy)]
 pub struct Demands {
+    pub layout: LayoutId,
+    pub ingest: Ingest,
     pub consistency: Consistency,
     /// One interim copy will do.
     pub reduced_redundancy: bool,
@@ -35,14 +38,13 @@ pub fn chooser(inventory: &Inventory, spread: Spread) -> impl Choose {
 }
 
 impl Grid {
-    /// What a segment of this size should end up as.
-    pub(crate) fn final_scheme(&self, stored_len: usize) -> Scheme {
-        let scheme = self.inventory().scheme(self.catalog.last_known().settings().protection);
-        if stored_len <= self.options.small_object_bytes { scheme.as_copies() } else { scheme }
-    }
-
     /// On full disks it waits while deleted objects are about to give their space back.
-    pub(crate) async fn ingest(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Placement> {
+    pub(crate) async fn ingest(
+        &self,
+        address: &SegmentAddress,
+        stored: &Rope,
+        demands: Demands,
+    ) -> Result<Vec<Placement>> {
         let began = io::now();
         loop {
             match self.ingest_once(address, stored, demands).await {
@@ -59,25 +61,35 @@ impl Grid {
         }
     }
 
-    async fn ingest_once(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Placement> {
-        let (goal, inventory) = (self.final_scheme(stored.len()), self.inventory());
-        let ingest = self.catalog.last_known().settings().ingest;
-        let copies =
-            if demands.reduced_redundancy { 1 } else { inventory.active_disks().min(goal.width()).clamp(1, 2) };
-        let interim = Scheme::Copies(copies as u8);
-        if ingest != Ingest::DualCommit {
-            let placed =
-                self.place(address, stored, goal, inventory.ideal_spread(goal.width()), Priority::Client).await;
-            if placed.is_ok() || ingest == Ingest::Strict || goal.width() == 1 {
+    async fn ingest_once(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Vec<Placement>> {
+        let goals = self.goals_of(demands.layout, stored.len());
+        let width = goals.iter().map(|goal| goal.scheme.width()).sum::<usize>();
+        if demands.ingest != Ingest::DualCommit && width > 0 {
+            let placed = self.place_finally(address, stored, &goals).await;
+            let has_no_fallback = width == 1 && demands.layout == LayoutId::default();
+            if placed.is_ok() || demands.ingest == Ingest::Strict || has_no_fallback {
                 return placed;
             }
         }
+        let inventory = self.inventory();
+        let copies = if demands.reduced_redundancy { 1 } else { inventory.active_disks().min(width).clamp(1, 2) };
         let per_site = match demands.consistency {
             Consistency::StrongGlobal | Consistency::All => inventory.ideal_spread(copies).per_site,
             _ => copies,
         };
-        let spread = Spread { per_site, ..Spread::BEST_EFFORT };
-        Box::pin(self.place(address, stored, interim, spread, Priority::Client)).await
+        let choose = chooser(&inventory, Spread { per_site, ..Spread::BEST_EFFORT });
+        Ok(vec![Box::pin(self.place(address, stored, Scheme::Copies(copies as u8), choose)).await?])
+    }
+
+    /// Makes every placement, or none.
+    async fn place_finally(&self, address: &SegmentAddress, stored: &Rope, goals: &[Goal]) -> Result<Vec<Placement>> {
+        let places =
+            goals.iter().map(|goal| self.place(address, stored, goal.scheme, chooser(&goal.inventory, goal.spread())));
+        let outcomes = join_all(places).await;
+        if outcomes.iter().any(Result::is_err) {
+            self.erase_unclaimed(outcomes.iter().flatten().flat_map(Placement::shards).copied().collect()).await;
+        }
+        outcomes.into_iter().collect()
     }
 
     /// The shards of `stored` under a scheme, in order.
@@ -91,16 +103,17 @@ impl Grid {
     }
 
     /// Writes a whole new placement, or nothing.
-    pub(crate) async fn place(
+    async fn place(
         &self,
         address: &SegmentAddress,
         stored: &Rope,
         scheme: Scheme,
-        spread: Spread,
-        priority: Priority,
+        choose: impl Choose,
     ) -> Result<Placement> {
-        let (shards, slots, inventory) = (self.encode(stored, scheme)?, vec![None; scheme.width()], self.inventory());
-        Ok(scheme.place(self.fill(address, &shards, slots, chooser(&inventory, spread), priority).await?))
+        let slots = vec![None; scheme.width()];
+        // With a disk down this fails for every segment, and should not cost the parity each time.
+        Self::plan(&slots, &choose, &[]).ok_or(GridError::TooFewDisks { wanted: slots.len() })?;
+        Ok(scheme.place(self.fill(address, &self.encode(stored, scheme)?, slots, choose, Priority::Client).await?))
     }
 
     /// Writes a shard for each empty slot, trying other disks for those that fail. Every try has a new blob id, so a

@@ -1,7 +1,10 @@
 //! Cutting a stream of plain bytes into segments, and storing them while more arrive.
 
 use super::{CHUNK_BYTES, cipher::PieceKey, draft::Draft, frames::Framing, rope::Rope, store::Demands};
-use crate::{Cipher, Encryption, Grid, Result, Segment, SegmentAddress, SegmentKey, Target, logic::segments::NewPiece};
+use crate::{
+    Attributes, Cipher, Encryption, Grid, Result, Segment, SegmentAddress, SegmentKey, Target,
+    logic::segments::NewPiece,
+};
 use ballast_io::{self as io, Task, lock::SemaphoreGuardArc};
 use bytes::Bytes;
 use std::{collections::VecDeque, mem, rc::Rc, time::Duration};
@@ -41,14 +44,21 @@ pub struct Piece {
 }
 
 impl Grid {
-    /// For the body of an object or of a part.
-    pub fn writer(self: &Rc<Self>, target: &Target, cipher: Option<&Cipher>, reduced_redundancy: bool) -> Writer {
-        let draft = Draft::new(self.clone(), target.row.clone());
-        let reduced_redundancy = reduced_redundancy && target.bucket.object_lock.is_none();
+    /// For the body of an object or of a part. Its attributes, and its size if that is known, choose the ILM rule.
+    pub fn writer(
+        self: &Rc<Self>,
+        target: &Target,
+        cipher: Option<&Cipher>,
+        attributes: &Attributes,
+        size: Option<u64>,
+    ) -> Writer {
+        let (layout, ingest) = self.layout_at_ingest(target, attributes, size);
+        let draft = Draft::new(self.clone(), target.row.clone(), layout);
+        let reduced_redundancy = attributes.reduced_redundancy && target.bucket.object_lock.is_none();
         let job = Job {
             key: cipher.map(|cipher| cipher.piece_key(draft.id)),
             compress: self.catalog.last_known().settings().compress,
-            demands: Demands { consistency: target.consistency, reduced_redundancy },
+            demands: Demands { layout, ingest, consistency: target.consistency, reduced_redundancy },
             draft,
         };
         Writer {
@@ -142,8 +152,15 @@ impl Job {
         let framing = Framing { key: self.key.as_ref(), end, plain_len };
         let (stored, frame_ends) = framing.seal(plain, self.compress).await;
         let address = SegmentAddress { row: self.draft.row.clone(), key: SegmentKey { piece: self.draft.id, end } };
-        let placements = vec![self.draft.grid.ingest(&address, &stored, self.demands).await?];
-        let segment = Segment { plain_len: plain_len as u32, stored_len: stored.len() as u32, frame_ends, placements };
+        let placements = self.draft.grid.ingest(&address, &stored, self.demands).await?;
+        let segment = Segment {
+            plain_len: plain_len as u32,
+            stored_len: stored.len() as u32,
+            frame_ends,
+            placements,
+            layout: self.draft.layout,
+            cloud: None,
+        };
         self.draft.add(end, segment).await
     }
 }

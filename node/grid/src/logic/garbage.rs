@@ -10,10 +10,10 @@ use super::{
 };
 use crate::{
     Content, ContentId, Row,
-    record::{Garbage, GarbageKey, Remains},
+    record::{Garbage, GarbageKey, Relic, Remains},
 };
 use ballast_meta::{LogicError, Txn, View};
-use ballast_types::{DiskId, ShardId, Timestamp};
+use ballast_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -26,8 +26,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 const MAX_SEGMENTS_PER_CLAIM: usize = 1024;
 const MAX_ENTRIES_PER_SCAN: usize = 512;
 
-pub type Shards = Vec<(DiskId, ShardId)>;
-
 fn has_come(due: Timestamp, now: Timestamp) -> bool {
     due <= now || due > now + LONGEST_WAIT
 }
@@ -35,12 +33,6 @@ fn has_come(due: Timestamp, now: Timestamp) -> bool {
 pub(super) fn enqueue(txn: &mut Txn, row: &Row, id: ContentId, remains: Remains) {
     let due = txn.time() + GRACE;
     GARBAGE.put(txn, row, &id.suffix(0), &Garbage { due, remains });
-}
-
-pub(super) fn retire_shards(txn: &mut Txn, row: &Row, id: ContentId, shards: Shards) {
-    if !shards.is_empty() {
-        enqueue(txn, row, id, Remains::Shards(shards));
-    }
 }
 
 pub(super) fn share(txn: &mut Txn, row: &Row, content: &Content) -> Result<(), LogicError> {
@@ -139,7 +131,7 @@ impl Query for FindGarbage {
 pub struct Claim(pub Vec<GarbageKey>);
 
 impl Command for Claim {
-    type Reply = Vec<(GarbageKey, Shards)>;
+    type Reply = Vec<(GarbageKey, Vec<Relic>)>;
 
     fn apply(self, txn: &mut Txn, _: &Row) -> Outcome<Self::Reply> {
         let (mut claimed, mut allowance) = (Vec::new(), MAX_SEGMENTS_PER_CLAIM);
@@ -152,23 +144,39 @@ impl Command for Claim {
                 continue;
             }
             match entry.remains {
-                Remains::Shards(shards) => {
-                    allowance = allowance.saturating_sub(shards.len().div_ceil(8));
-                    claimed.push((key, shards));
+                Remains::Relics(relics) => {
+                    allowance = allowance.saturating_sub(relics.len().div_ceil(8));
+                    claimed.push((key, relics));
+                }
+                Remains::PendingCloudCopy(copy) => {
+                    let remains = Remains::Relics(vec![Relic::Cloud(copy)]);
+                    GARBAGE.put(txn, &key.row, &key.id.suffix(0), &Garbage { remains, ..entry });
+                    allowance -= 1;
+                    claimed.push((key, vec![Relic::Cloud(copy)]));
                 }
                 _ if is_pinned(txn, &key, &entry)? => {}
                 Remains::Parts => claim_parts(txn, &key, &mut allowance)?,
                 Remains::Piece => claimed.push(claim_piece(txn, key, &mut allowance)?),
                 Remains::PendingPiece => {
-                    let (key, shards) = claim_piece(txn, key, &mut allowance)?;
+                    let (key, relics) = claim_piece(txn, key, &mut allowance)?;
                     // Its writer may be alive, and about to send its first segments again.
-                    shards.iter().try_for_each(|(_, shard)| raise_fence(txn, shard.blob))?;
-                    claimed.push((key, shards));
+                    for relic in &relics {
+                        if let Relic::Shard(_, shard) = relic {
+                            raise_fence(txn, shard.blob)?;
+                        }
+                    }
+                    claimed.push((key, relics));
                 }
             }
         }
         Ok(claimed)
     }
+}
+
+/// Until when a reader needs the content, if one still does.
+pub(super) fn pinned_until(txn: &Txn, row: &Row, content: ContentId) -> Result<Option<Timestamp>, LogicError> {
+    let until = PINS.get(txn, row, &content.0)?.map(|until| Timestamp::from_millis(until.0));
+    Ok(until.filter(|until| !has_come(*until, txn.time())))
 }
 
 /// Puts the entry off until its pin runs out, or else drops the pin.
@@ -199,7 +207,11 @@ fn claim_parts(txn: &mut Txn, key: &GarbageKey, allowance: &mut usize) -> Result
 }
 
 /// The last batch of a piece's shards takes over its entry. Earlier ones get entries of their own.
-fn claim_piece(txn: &mut Txn, mut key: GarbageKey, allowance: &mut usize) -> Result<(GarbageKey, Shards), LogicError> {
+fn claim_piece(
+    txn: &mut Txn,
+    mut key: GarbageKey,
+    allowance: &mut usize,
+) -> Result<(GarbageKey, Vec<Relic>), LogicError> {
     let segments = SEGMENTS.entries_of(txn, &key.row, key.id, 0).take(*allowance).collect::<Result<Vec<_>, _>>()?;
     *allowance -= segments.len();
     let due = txn.time();
@@ -207,18 +219,18 @@ fn claim_piece(txn: &mut Txn, mut key: GarbageKey, allowance: &mut usize) -> Res
         GARBAGE.put(txn, &key.row, &key.id.suffix(0), &Garbage { due, remains: Remains::Piece });
         key.batch = *end;
     }
-    let mut shards = Shards::new();
+    let mut relics = Vec::new();
     for (end, segment) in segments {
         SEGMENTS.delete(txn, &key.row, &key.id.suffix(end));
-        shards.extend(segment.shards().map(|shard| (shard.disk, shard.id)));
+        relics.extend(segment.relics());
     }
-    GARBAGE.put(txn, &key.row, &key.id.suffix(key.batch), &Garbage { due, remains: Remains::Shards(shards.clone()) });
-    Ok((key, shards))
+    GARBAGE.put(txn, &key.row, &key.id.suffix(key.batch), &Garbage { due, remains: Remains::Relics(relics.clone()) });
+    Ok((key, relics))
 }
 
 /// Reports on claimed entries, each with the shards that could not be erased yet.
 #[derive(Serialize, Deserialize)]
-pub struct Settle(pub Vec<(GarbageKey, Shards)>);
+pub struct Settle(pub Vec<(GarbageKey, Vec<Relic>)>);
 
 impl Command for Settle {
     type Reply = ();
@@ -230,14 +242,14 @@ impl Command for Settle {
                 continue;
             }
             // An `Abandon` that came late may have put a piece here again.
-            let Some(Garbage { remains: Remains::Shards(_), .. }) = GARBAGE.get(txn, &key.row, &suffix)? else {
+            let Some(Garbage { remains: Remains::Relics(_), .. }) = GARBAGE.get(txn, &key.row, &suffix)? else {
                 continue;
             };
             if left.is_empty() {
                 GARBAGE.delete(txn, &key.row, &suffix);
             } else {
                 let due = txn.time() + RETRY_DELAY;
-                GARBAGE.put(txn, &key.row, &suffix, &Garbage { due, remains: Remains::Shards(left) });
+                GARBAGE.put(txn, &key.row, &suffix, &Garbage { due, remains: Remains::Relics(left) });
             }
         }
         Ok(())

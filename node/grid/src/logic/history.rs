@@ -48,7 +48,8 @@ fn is_current(version: &Version) -> bool {
     version.superseded.is_none() && !version.summary.is_marker
 }
 
-fn write(txn: &mut Txn, row: &Row, version: &Version) {
+/// Alone, it suits only what no client sees and no decision rests on, as it leaves the revision as it was.
+pub fn rewrite(txn: &mut Txn, row: &Row, version: &Version) {
     if is_current(version) {
         return CURRENT.put(txn, row, &[], version);
     }
@@ -73,7 +74,7 @@ pub fn edit(txn: &mut Txn, row: &Row, version: &mut Version, change: impl FnOnce
     erase(txn, row, version);
     change(version);
     version.revision = version.revision.wrapping_add(1);
-    write(txn, row, version);
+    rewrite(txn, row, version);
 }
 
 /// The one way in which a version ends.
@@ -138,7 +139,7 @@ impl Succession {
         if let Some(previous) = &mut self.previous {
             edit(txn, row, previous, |previous| previous.superseded = Some(self.version.summary.modified));
         }
-        write(txn, row, &self.version);
+        rewrite(txn, row, &self.version);
         self.ledger.count_version(&self.version.summary, 1);
         self.ledger.save(txn);
         Ok(self.version)

@@ -11,6 +11,7 @@ pub(crate) mod listing;
 pub(crate) mod objects;
 pub(crate) mod segments;
 mod tables;
+pub(crate) mod tiering;
 pub(crate) mod upkeep;
 pub(crate) mod uploads;
 
@@ -80,6 +81,9 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     upkeep::NoteSurvey,
     upkeep::BeginScrub,
     upkeep::NoteScrub,
+    tiering::Reposition,
+    tiering::ChangeSegment,
+    tiering::SetRestore,
 );
 
 requests!(AnyQuery, "an object query", run(&View):
@@ -98,6 +102,7 @@ requests!(AnyQuery, "an object query", run(&View):
     ledger::ReadUsage,
     upkeep::ReadUpkeep,
     upkeep::ScanConcerns,
+    tiering::FindRestores,
 );
 
 pub(crate) type Outcome<T> = Result<T, Stop>;

@@ -10,8 +10,8 @@ use super::{
     tables::SEGMENTS,
 };
 use crate::{
-    Attributes, Checksum, Content, ETag, Encryption, Extent, Lock, Refusal, Retention, Row, SegmentKey, Summary,
-    Version, VersionId,
+    Attributes, Checksum, Content, ETag, Encryption, Extent, Lock, Placed, Refusal, Retention, Row, SegmentKey,
+    Summary, Version, VersionId,
 };
 use ballast_catalog::{Acl, Bucket, DefaultRetention, Tag, Versioning};
 use ballast_meta::{Txn, View};
@@ -83,7 +83,8 @@ impl Command for PutObject {
             Body::New(piece, encryption) => {
                 piece.check(txn, row)?.commit(txn, row)?;
                 version.summary.size = piece.size;
-                version.content = Some(Content { id: piece.id, parts: 0, encryption });
+                version.content =
+                    Some(Content { id: piece.id, parts: 0, encryption, placed: Placed::as_written([piece.layout]) });
             }
             Body::Shared(id, seen) => {
                 let source = history::find(txn, row, Some(id))?.filter(|source| Revision::of(source) == seen);

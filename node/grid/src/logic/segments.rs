@@ -13,6 +13,7 @@ use crate::{
     Content, ContentId, Extent, Part, Placement, Refusal, Row, Segment, SegmentAddress, SegmentKey, ShardRef,
     record::{Garbage, Remains},
 };
+use ballast_catalog::LayoutId;
 use ballast_meta::{LogicError, Txn, View};
 use ballast_types::{BlobId, DiskId, ShardId};
 use serde::{Deserialize, Serialize};
@@ -50,6 +51,7 @@ pub fn split(txn: &mut Txn, at_row: &Row) -> Result<(), LogicError> {
 pub struct NewPiece {
     pub id: ContentId,
     pub size: u64,
+    pub layout: LayoutId,
     /// Whether earlier segments are known to have gone ahead, by `AttachSegments`.
     pub is_pending: bool,
     /// Each with its end offset.
@@ -129,6 +131,8 @@ impl Command for AttachSegments {
 #[derive(Serialize, Deserialize)]
 pub struct ReplacePlacements {
     pub key: SegmentKey,
+    /// That the new placements were chosen for.
+    pub layout: LayoutId,
     pub old: Vec<Placement>,
     pub new: Vec<Placement>,
     pub garbage_id: ContentId,
@@ -139,14 +143,34 @@ impl Command for ReplacePlacements {
 
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<()> {
         let found = SEGMENTS.get(txn, row, &self.key.suffix())?;
-        let old = found.filter(|segment| segment.placements == self.old).ok_or(Refusal::Changed)?;
+        let old = found
+            .filter(|segment| segment.placements == self.old && segment.layout == self.layout)
+            .ok_or(Refusal::Changed)?;
         let new = Segment { placements: self.new, ..old.clone() };
         check_fences(txn, new.shards().filter(|shard| !old.refers_to(shard.disk, shard.id)))?;
-        SEGMENTS.put(txn, row, &self.key.suffix(), &new);
-        let retired = old.shards().map(|shard| (shard.disk, shard.id)).filter(|(disk, id)| !new.refers_to(*disk, *id));
-        garbage::retire_shards(txn, row, self.garbage_id, retired.collect());
-        Ok(())
+        Ok(replace(txn, row, self.key, &old, &new, self.garbage_id)?)
     }
+}
+
+/// The one way in which a stored segment changes. It never leaves one with nowhere to be read from.
+pub(super) fn replace(
+    txn: &mut Txn,
+    row: &Row,
+    key: SegmentKey,
+    old: &Segment,
+    new: &Segment,
+    garbage_id: ContentId,
+) -> Result<(), Refusal> {
+    let kept: Vec<_> = new.relics().collect();
+    if kept.is_empty() {
+        return Err(Refusal::Changed);
+    }
+    SEGMENTS.put(txn, row, &key.suffix(), new);
+    let retired: Vec<_> = old.relics().filter(|relic| !kept.contains(relic)).collect();
+    if !retired.is_empty() {
+        garbage::enqueue(txn, row, garbage_id, Remains::Relics(retired));
+    }
+    Ok(())
 }
 
 /// Bars the blob, and its writer's older ones, from entering this range's segments.

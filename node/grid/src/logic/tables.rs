@@ -4,7 +4,7 @@ use super::{
     ledger::BucketState,
     upkeep::{Concern, Logbook},
 };
-use crate::{ContentId, Part, Row, Segment, Stamp, Upload, Version, record::Garbage};
+use crate::{ContentId, Part, Row, Segment, Stamp, Upload, Version, VersionId, record::Garbage};
 use ballast_meta::{Entry, LogicError, Txn, View};
 use ballast_types::Format;
 use serde::{Deserialize, Serialize};
@@ -36,6 +36,8 @@ pub const FENCES: Table<Number> = Table::new(74);
 pub const CONCERNS: Table<Concern> = Table::new(80);
 /// At the range's first row.
 pub const LOGBOOK: Table<Logbook> = Table::new(81);
+/// By content id, while it is being restored or is restored: a version that has it.
+pub const RESTORES: Table<VersionId> = Table::new(75);
 
 #[derive(Serialize, Deserialize)]
 pub struct Number(pub u64);

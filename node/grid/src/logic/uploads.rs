@@ -7,7 +7,7 @@ use super::{
     segments::NewPiece,
     tables::{CURRENT, HISTORY, PARTS, UPLOADS},
 };
-use crate::{Checksum, Content, ContentId, Part, Refusal, Row, Upload, Version, record::Remains};
+use crate::{Checksum, Content, ContentId, Part, Placed, Refusal, Row, Upload, Version, record::Remains};
 use ballast_meta::{LogicError, Txn, View};
 use serde::{Deserialize, Serialize};
 
@@ -80,7 +80,16 @@ impl Command for PutPart {
             ledger.count_part(replaced.size, -1);
             garbage::enqueue(txn, row, replaced.piece, Remains::Piece);
         }
-        let part = Part { number, piece: piece.id, size: piece.size, digest, checksum, modified: txn.time(), start: 0 };
+        let part = Part {
+            number,
+            piece: piece.id,
+            size: piece.size,
+            digest,
+            checksum,
+            modified: txn.time(),
+            layout: piece.layout,
+            start: 0,
+        };
         PARTS.put(txn, row, &suffix, &part);
         ledger.count_part(part.size, 1);
         ledger.save(txn);
@@ -115,7 +124,8 @@ impl Command for CompleteUpload {
         let mut succession = self.new.check(txn, row, upload.attributes, upload.lock)?;
 
         let parts = u16::try_from(chosen.len()).unwrap_or(u16::MAX);
-        succession.version.content = Some(Content { id: upload.id, parts, encryption: upload.encryption });
+        let placed = Placed::as_written(chosen.iter().map(|part| part.layout));
+        succession.version.content = Some(Content { id: upload.id, parts, encryption: upload.encryption, placed });
         for part in unused {
             succession.ledger.count_part(part.size, -1);
             PARTS.delete(txn, row, &upload.id.suffix(part.number.into()));

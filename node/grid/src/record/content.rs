@@ -1,7 +1,7 @@
 //! An object's bytes: how they are cut, sealed and placed.
 
-use super::Row;
-use ballast_catalog::Wrapped;
+use super::{CloudCopy, Placed, Row};
+use ballast_catalog::{LayoutId, Wrapped};
 use ballast_disk::Hint;
 use ballast_io as io;
 use ballast_types::{DiskId, Format, ShardId};
@@ -54,6 +54,7 @@ pub struct Content {
     /// Zero for one piece.
     pub parts: u16,
     pub encryption: Option<Encryption>,
+    pub placed: Placed,
 }
 
 /// The object's own key, and what it is wrapped by.
@@ -102,15 +103,18 @@ impl fmt::Display for SegmentAddress {
 }
 
 /// A few MiB of a piece. This record alone says where they are.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
     pub plain_len: u32,
     /// After compression and encryption.
     pub stored_len: u32,
     /// Where each frame ends in the stored bytes. Empty unless the segment is compressed.
     pub frame_ends: Vec<u32>,
-    /// Each holds all of the stored bytes.
+    /// Each holds all of the stored bytes. There is at least one, unless there is a copy in a cloud pool.
     pub placements: Vec<Placement>,
+    /// What its placements should be.
+    pub layout: LayoutId,
+    pub cloud: Option<CloudCopy>,
 }
 
 impl Segment {

@@ -1,6 +1,6 @@
 //! The queue of what no version refers to.
 
-use super::{ContentId, Row};
+use super::{CloudCopy, ContentId, Row, Segment};
 use ballast_types::{DiskId, Format, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -27,7 +27,22 @@ pub enum Remains {
     /// An upload's parts, each with its piece.
     Parts,
     /// No segment refers to these any more, and none ever will: they may be erased.
-    Shards(Vec<(DiskId, ShardId)>),
+    Relics(Vec<Relic>),
+    /// A copy on its way to a cloud pool. The entry that makes a segment refer to it removes this one.
+    PendingCloudCopy(CloudCopy),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Relic {
+    Shard(DiskId, ShardId),
+    Cloud(CloudCopy),
+}
+
+impl Segment {
+    /// All that holds its bytes.
+    pub(crate) fn relics(&self) -> impl Iterator<Item = Relic> {
+        self.shards().map(|shard| Relic::Shard(shard.disk, shard.id)).chain(self.cloud.map(Relic::Cloud))
+    }
 }
 
 impl Format for Garbage {

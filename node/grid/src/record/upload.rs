@@ -1,6 +1,7 @@
 //! Multipart uploads and their parts.
 
 use super::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, ContentId, Encryption, Lock};
+use ballast_catalog::LayoutId;
 use ballast_types::{Format, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,8 @@ pub struct Part {
     pub digest: [u8; 16],
     pub checksum: Option<Checksum>,
     pub modified: Timestamp,
+    /// What its segments were written as.
+    pub layout: LayoutId,
     /// Its offset in the object, once the upload is complete.
     pub start: u64,
 }

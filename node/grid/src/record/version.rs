@@ -35,6 +35,10 @@ pub enum VersionId {
     Unique(Stamp),
 }
 
+impl Format for VersionId {
+    const NAME: &'static str = "a version's id";
+}
+
 impl fmt::Display for VersionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,6 +1,7 @@
 //! What a segment should be. All of upkeep asks here, and nowhere else.
 
 use crate::{Grid, Inventory, Placement, Scheme, Segment, placement::Spread};
+use ballast_catalog::LayoutId;
 use std::rc::Rc;
 
 /// One placement that a segment should have.
@@ -22,21 +23,33 @@ impl Goal {
     }
 }
 
-/// A segment's placements that have shards, each with its position. Upkeep leaves any other alone.
-pub fn on_disks(segment: &Segment) -> impl Iterator<Item = (usize, &Placement)> {
-    segment.placements.iter().enumerate().filter(|(_, placement)| !placement.shards().is_empty())
-}
-
 impl Grid {
-    /// The first goal is for the segment's first placement on disks, and so on. Placements beyond the goals go once
-    /// every goal is met.
+    /// The first goal is for the segment's first placement, and so on. Placements beyond the goals go once every goal
+    /// is met.
     pub(crate) fn goals(&self, segment: &Segment) -> Vec<Goal> {
-        vec![Goal { scheme: self.final_scheme(segment.stored_len as usize), inventory: self.inventory() }]
+        let goals = self.goals_of(segment.layout, segment.stored_len as usize);
+        // Only ILM takes a segment off the disks. A layout that this node has yet to learn changes nothing either.
+        let as_it_is = |placement| Goal { scheme: Scheme::of(placement), inventory: self.inventory() };
+        if goals.is_empty() { segment.placements.iter().map(as_it_is).collect() } else { goals }
+    }
+
+    pub(crate) fn goals_of(&self, layout: LayoutId, stored_len: usize) -> Vec<Goal> {
+        let catalog = self.catalog.last_known();
+        let goal = |protection, inventory: Rc<Inventory>| {
+            let scheme = inventory.scheme(protection);
+            let is_small = stored_len <= self.options.small_object_bytes;
+            Goal { scheme: if is_small { scheme.as_copies() } else { scheme }, inventory }
+        };
+        if layout == LayoutId::default() {
+            return vec![goal(catalog.settings().protection, self.inventory())];
+        }
+        let placements = catalog.ilm().layout(layout).into_iter().flatten();
+        placements.map(|placement| goal(placement.protection, self.pool_inventory(&placement.pool))).collect()
     }
 
     pub(crate) fn is_in_final_place(&self, segment: &Segment) -> bool {
         let goals = self.goals(segment);
-        goals.len() == on_disks(segment).count()
-            && goals.iter().zip(on_disks(segment)).all(|(goal, (_, placement))| goal.is_met_by(placement))
+        goals.len() == segment.placements.len()
+            && goals.iter().zip(&segment.placements).all(|(goal, placement)| goal.is_met_by(placement))
     }
 }

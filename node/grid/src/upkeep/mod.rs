@@ -22,6 +22,7 @@ mod scrub;
 mod survey;
 mod walk;
 
+pub(crate) use goal::Goal;
 pub use report::{Casualty, Census, UpkeepStatus};
 
 use crate::{

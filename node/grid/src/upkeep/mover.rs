@@ -66,9 +66,13 @@ impl Grid {
         segment: &Segment,
         new: Vec<Placement>,
     ) -> Result<()> {
-        let (old, garbage_id) = (segment.placements.clone(), ContentId::generate());
-        self.command(&address.row, WriteLevel::Majority, ReplacePlacements { key: address.key, old, new, garbage_id })
-            .await
+        let (old, layout, garbage_id) = (segment.placements.clone(), segment.layout, ContentId::generate());
+        self.command(
+            &address.row,
+            WriteLevel::Majority,
+            ReplacePlacements { key: address.key, layout, old, new, garbage_id },
+        )
+        .await
     }
 
     /// One rope for each slot. Those of the slots that stay may be empty.

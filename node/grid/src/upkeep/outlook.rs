@@ -33,7 +33,8 @@ impl Outlook {
             }
         }
         let members: Vec<_> = catalog.disks().map(|disk| (disk.node, disk.state_since)).collect();
-        let facts = postcard::to_stdvec(&(catalog.settings().protection, members, &lost)).expect("plain data encodes");
+        let facts = postcard::to_stdvec(&(catalog.settings().protection, &catalog.ilm().grades, members, &lost))
+            .expect("plain data encodes");
         Self { inventory, lost, fingerprint: crc32c::crc32c(&facts) }
     }
 
@@ -53,11 +54,8 @@ impl Outlook {
 
 pub fn margin(segment: &Segment, is_readable: impl Fn(DiskId) -> bool) -> Option<usize> {
     let of_placement = |placement: &Placement| {
-        if placement.shards().is_empty() {
-            return Some(0);
-        }
         let readable = placement.shards().iter().filter(|shard| is_readable(shard.disk)).count();
         readable.checked_sub(Scheme::of(placement).needed())
     };
-    segment.placements.iter().filter_map(of_placement).max()
+    segment.placements.iter().filter_map(of_placement).chain(segment.cloud.map(|_| 0)).max()
 }

@@ -1,14 +1,6 @@
 //! Moving shards from the fullest disks to the emptiest, when there is nothing more pressing.
 
-use super::{
-    Progress,
-    balance::Balance,
-    goal::{Goal, on_disks},
-    mover::Route,
-    outlook::Outlook,
-    pace,
-    walk::SegmentWalk,
-};
+use super::{Progress, balance::Balance, goal::Goal, mover::Route, outlook::Outlook, pace, walk::SegmentWalk};
 use crate::{Grid, Placement, Result, Row, Scheme, Segment, SegmentAddress, logic::garbage::GRACE};
 use ballast_io as io;
 use ballast_meta::ReadLevel;
@@ -48,7 +40,8 @@ async fn move_one<'a>(grid: &Grid, balance: &Balance, address: &SegmentAddress, 
         let disks: Vec<_> = placement.shards().iter().map(|shard| shard.disk).collect();
         Some((position, placement, balance.pick(&goal.inventory, &disks)?))
     };
-    let Some((position, placement, (index, target))) = grid.goals(segment).iter().zip(on_disks(segment)).find_map(pick)
+    let Some((position, placement, (index, target))) =
+        grid.goals(segment).iter().zip(segment.placements.iter().enumerate()).find_map(pick)
     else {
         return (false, 0);
     };

@@ -1,16 +1,14 @@
 //! Deciding where a segment's shards should be. The aim is its final place; failing that, whatever protects it better
 //! than it is protected now.
 
-use super::{
-    goal::{Goal, on_disks},
-    mover::Route,
-    outlook::Outlook,
-};
+use super::{goal::Goal, mover::Route, outlook::Outlook, pace};
 use crate::{
-    Grid, GridError, Inventory, Placement, Result, Scheme, Segment, SegmentAddress, ShardRef,
+    Grid, GridError, Inventory, Placement, Refusal, Result, Scheme, Segment, SegmentAddress, ShardRef,
     data::{shards::ShardError, store::chooser},
+    logic::segments::FindSegments,
     placement::Spread,
 };
+use ballast_meta::ReadLevel;
 use futures::future::join_all;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +22,7 @@ pub enum Health {
 impl Grid {
     /// Has each shard read and checked where it lies. Gives each with its length.
     pub(super) async fn examine(&self, segment: &Segment) -> Vec<(ShardRef, usize, Health)> {
-        let shards = on_disks(segment).flat_map(|(_, placement)| {
+        let shards = segment.placements.iter().flat_map(|placement| {
             let len = Scheme::of(placement).shard_len(segment.stored_len as usize);
             placement.shards().iter().map(move |shard| (*shard, len))
         });
@@ -56,13 +54,15 @@ impl Grid {
         let goals = self.goals(segment);
         // Before a segment is left with fewer shards, those that stay must be known to be good.
         let sheds_copies = |(goal, (_, placement)): (&Goal, (_, &Placement))| matches!((Scheme::of(placement), goal.scheme), (Scheme::Copies(now), Scheme::Copies(wanted)) if wanted < now);
-        if goals.len() < on_disks(segment).count() || goals.iter().zip(on_disks(segment)).any(sheds_copies) {
+        if goals.len() < segment.placements.len()
+            || goals.iter().zip(segment.placements.iter().enumerate()).any(sheds_copies)
+        {
             let examined = self.examine(segment).await.into_iter();
             spoiled.extend(examined.filter(|(.., health)| *health != Health::Intact).map(|(shard, ..)| shard));
         }
         spoiled.extend(segment.shards().filter(|shard| outlook.is_lost(shard.disk)));
 
-        let (mut positions, mut failure) = (on_disks(segment).map(|(position, _)| position), None);
+        let (mut positions, mut failure) = (0..segment.placements.len(), None);
         for goal in &goals {
             let position = positions.next().unwrap_or(segment.placements.len());
             let is_sound = |placement: &Placement| !placement.shards().iter().any(|shard| spoiled.contains(shard));
@@ -79,6 +79,23 @@ impl Grid {
         }
         failure.map_or(Ok(()), Err)?;
         self.shed(address, segment, &positions.collect::<Vec<_>>()).await
+    }
+
+    /// Takes a segment all the way to its final place, at the pace of repairs.
+    pub(crate) async fn move_to_layout(&self, address: &SegmentAddress, mut segment: Segment) -> Result<()> {
+        // A move for each goal, and one to drop what is left over.
+        let mut moves_left = self.goals(&segment).len() + 1;
+        while !self.is_in_final_place(&segment) {
+            let wanted = self.goals(&segment).iter().map(|goal| goal.scheme.width()).sum();
+            moves_left = moves_left.checked_sub(1).ok_or(GridError::TooFewDisks { wanted })?;
+            let mend = async {
+                (self.mend(address, &segment, &Outlook::take(self), Vec::new()).await, pace::cost_bytes(&segment))
+            };
+            pace::run([mend].into_iter(), self.repair_rate()).await.into_iter().collect::<Result<()>>()?;
+            let found = self.query(&address.row, ReadLevel::Linearizable, FindSegments(vec![address.clone()])).await?;
+            segment = found.into_iter().flatten().find(|now| now.layout == segment.layout).ok_or(Refusal::Changed)?;
+        }
+        Ok(())
     }
 
     async fn approach(

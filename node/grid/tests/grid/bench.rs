@@ -11,6 +11,7 @@ use ballast_grid::{
 };
 use ballast_io::{self as io, sim};
 use ballast_meta::{Logics, Meta};
+use ballast_remote::MemoryStore;
 use ballast_types::{ClusterId, DiskId, NodeId, TenantId};
 use bytes::Bytes;
 use std::{rc::Rc, sync::Arc, time::Duration};
@@ -22,6 +23,8 @@ pub struct Bench {
     pub grid: Rc<Grid>,
     pub disks: Vec<sim::Disk>,
     pub tenant: TenantId,
+    /// Stands for every cloud pool.
+    pub cloud: MemoryStore,
 }
 
 impl Bench {
@@ -35,6 +38,7 @@ impl Bench {
         let peers = ballast_peer::testing::alone();
         let catalog = Catalog::simulated(meta.clone(), peers.clone(), settings).await.unwrap();
         let tenant = catalog.create_tenant("tenant", &Credentials::random()).await.unwrap();
+        let cloud = MemoryStore::default();
         let options = Options {
             segment_bytes: SEGMENT_BYTES,
             small_object_bytes: 2000,
@@ -42,11 +46,12 @@ impl Bench {
             read_budget_segments: 4,
             orphan_grace: ORPHAN_GRACE,
             orphan_sweep_interval: ORPHAN_GRACE,
-            ..Options::default()
+            scans_ilm: false,
+            simulated_cloud: Some(cloud.clone()),
         };
         let grid = Grid::start(catalog, meta, peers, options);
         let machine = sim::Machine::new();
-        let bench = Self { grid, disks: (0..disks).map(|_| machine.add_disk(disk_bytes)).collect(), tenant };
+        let bench = Self { grid, disks: (0..disks).map(|_| machine.add_disk(disk_bytes)).collect(), tenant, cloud };
         for disk in &bench.disks {
             bench.take_in(*disk).await;
         }
@@ -90,7 +95,7 @@ impl Bench {
     }
 
     pub async fn piece(&self, target: &Target, cipher: Option<&Cipher>, body: &Bytes) -> Result<Piece> {
-        let mut writer = self.grid.writer(target, cipher, false);
+        let mut writer = self.grid.writer(target, cipher, &Default::default(), None);
         for chunk in body.chunks(10_000) {
             writer.write(body.slice_ref(chunk)).await?;
         }

@@ -2,7 +2,7 @@
 
 use crate::bench::{Bench, SEGMENT_BYTES, random_body, read_all};
 use ballast_catalog::{Ingest, Settings};
-use ballast_grid::GridError;
+use ballast_grid::{Attributes, GridError};
 use ballast_io::{
     self as io,
     sim::{self, DiskFaults},
@@ -103,7 +103,12 @@ fn with_a_disk_down_strict_ingest_fails_and_the_others_make_interim_copies() {
         sim::run(0, async move {
             let bench = Bench::with(3, 16 << 20, Settings { ingest, ..Settings::default() }).await;
             bench.grid.detach_disk(bench.disk_id(0));
-            let mut writer = bench.grid.writer(&bench.target("key"), None, reduced);
+            let mut writer = bench.grid.writer(
+                &bench.target("key"),
+                None,
+                &Attributes { reduced_redundancy: reduced, ..Attributes::default() },
+                None,
+            );
             writer.write(random_body(10_000)).await.unwrap();
             let piece = writer.finish().await;
             assert_eq!(piece.is_ok().then(|| bench.shards()), shards, "{ingest}");

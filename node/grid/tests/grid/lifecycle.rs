@@ -13,7 +13,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 const MINUTE: Duration = Duration::from_secs(60);
 
 impl Bench {
-    async fn set_rule(&self, rule: LifecycleRule) {
+    pub async fn set_rule(&self, rule: LifecycleRule) {
         let rules = vec![LifecycleRule { enabled: true, ..rule }];
         self.configure(BucketSetting::Lifecycle(Some(Arc::new(Lifecycle { rules, ..Lifecycle::default() })))).await;
     }

@@ -3,10 +3,12 @@
 mod bench;
 mod buckets;
 mod durability;
+mod ilm;
 mod lifecycle;
 mod locks;
 mod model;
 mod multipart;
 mod sealing;
 mod space;
+mod tiering;
 mod upkeep;

@@ -53,7 +53,7 @@ fn a_write_that_is_dropped_gives_its_space_back_at_once() {
     sim::run(0, async {
         let bench = Bench::new(2).await;
         for segments in [1, 3, 100] {
-            let mut writer = bench.grid.writer(&bench.target("key"), None, false);
+            let mut writer = bench.grid.writer(&bench.target("key"), None, &Default::default(), None);
             writer.write(random_body(segments * SEGMENT_BYTES + 1)).await.unwrap();
             drop(writer);
             drop(bench.piece(&bench.target("key"), None, &random_body(segments * SEGMENT_BYTES)).await.unwrap());
@@ -98,7 +98,7 @@ fn a_slow_client_keeps_what_it_has_sent() {
     sim::run(0, async {
         let (bench, body) = (Bench::new(1).await, random_body(4 * SEGMENT_BYTES));
         let target = bench.target("key");
-        let mut writer = bench.grid.writer(&target, None, false);
+        let mut writer = bench.grid.writer(&target, None, &Default::default(), None);
         for chunk in body.chunks(SEGMENT_BYTES) {
             writer.write(body.slice_ref(chunk)).await.unwrap();
             io::sleep(3 * ORPHAN_GRACE).await;
@@ -131,7 +131,7 @@ fn stalled_clients_that_hold_all_the_memory_stop_nobody() {
         bench.put("held", &body).await.unwrap();
         let object = bench.grid.object(&bench.target("held"), None).await.unwrap();
         let stalled = join_all((0..8).map(async |_| {
-            let mut writer = bench.grid.writer(&bench.target("stalled"), None, false);
+            let mut writer = bench.grid.writer(&bench.target("stalled"), None, &Default::default(), None);
             writer.write(body.clone()).await.unwrap();
             let mut reader = object.reader(0..body.len() as u64, None);
             reader.next().await.unwrap();

@@ -48,13 +48,7 @@ impl Slot {
     async fn ingest(&self, size_bytes: u64, digests: Digests) -> Result<Ingest> {
         check_size(size_bytes, MAX_PART_BYTES)?;
         self.grid.admit(&self.target.bucket, size_bytes, 0).await?;
-        Ok(Ingest::new(
-            &self.grid,
-            &self.target,
-            self.cipher.clone(),
-            self.upload.attributes.reduced_redundancy,
-            digests,
-        ))
+        Ok(Ingest::new(&self.grid, &self.target, self.cipher.clone(), &self.upload.attributes, None, digests))
     }
 
     async fn commit(&self, Ingested { piece, digest, checksum }: Ingested) -> Result<Part> {

@@ -30,7 +30,7 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
     if parts && summary.etag.parts > 0 {
         write_parts(&mut xml, call, object).await?;
     }
-    xml.optional("StorageClass", storage_class.then_some("STANDARD"))
+    xml.optional("StorageClass", storage_class.then(|| super::restore::storage_class(object.cloud_state())))
         .optional("ObjectSize", size.then_some(summary.size));
     let response = match ON_READ.check(&call.headers, summary)? {
         Freshness::Modified => xml.into_response(),

@@ -120,7 +120,7 @@ impl Job {
         }
         let size = source.object.version.summary.size;
         grid.admit(&target.bucket, size, 1).await?;
-        let ingest = Ingest::new(&grid, &target, cipher, new.attributes.reduced_redundancy, Digests::new(algorithm));
+        let ingest = Ingest::new(&grid, &target, cipher, &new.attributes, Some(size), Digests::new(algorithm));
         let copied = ingest.copy(source.object.reader(0..size, source.cipher)).await?;
         let new = NewObject { etag: ETag { digest: copied.digest, parts: 0 }, checksum: Some(copied.checksum), ..new };
         Ok(grid.put_object(&target, copied.piece, new).await?)

@@ -37,7 +37,8 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
     }
     let selection = select(call, object).await?;
     let span = selection.span(version.summary.size);
-    let response = describe(call, version, &selection)?;
+    let mut response = describe(call, version, &selection)?;
+    super::restore::add_headers(&mut response, object.cloud_state());
     match call.operation {
         Operation::HeadObject => Ok(response.with_length_only(span.end - span.start)),
         _ => with_bytes(response, span.end - span.start, object.reader(span, cipher)).await,

@@ -4,7 +4,7 @@ use crate::{
     error::{Code, Error, Result},
     payload::{Digested, Digests, Source},
 };
-use ballast_grid::{CHUNK_BYTES, Checksum, Cipher, Grid, Piece, Reader, Target, Writer};
+use ballast_grid::{Attributes, CHUNK_BYTES, Checksum, Cipher, Grid, Piece, Reader, Target, Writer};
 use ballast_io::Buffer;
 use bytes::Bytes;
 use std::rc::Rc;
@@ -39,10 +39,11 @@ impl Ingest {
         grid: &Rc<Grid>,
         target: &Target,
         cipher: Option<Cipher>,
-        reduced_redundancy: bool,
+        attributes: &Attributes,
+        size_bytes: Option<u64>,
         digests: Digests,
     ) -> Self {
-        Self { writer: grid.writer(target, cipher.as_ref(), reduced_redundancy), digests, cipher }
+        Self { writer: grid.writer(target, cipher.as_ref(), attributes, size_bytes), digests, cipher }
     }
 
     /// Takes a client's bytes, to their end.

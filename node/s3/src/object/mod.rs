@@ -14,6 +14,7 @@ pub mod patience;
 pub mod put;
 pub mod range;
 pub mod reply;
+pub mod restore;
 pub mod tagging;
 
 pub use lookup::{CopySource, Lookups, edit};

@@ -31,7 +31,7 @@ pub async fn store(call: &Call<'_>, source: &mut impl Source) -> Result<(Respons
     let (cipher, digests) = (encryption::new_cipher(call, &target)?, digests_of_upload(call, None)?);
     grid.admit(&target.bucket, source.length().unwrap_or(0), 1).await?;
 
-    let ingest = Ingest::new(grid, &target, cipher, attributes.reduced_redundancy, digests);
+    let ingest = Ingest::new(grid, &target, cipher, &attributes, source.length(), digests);
     let ingested = ingest.receive(source, MAX_OBJECT_BYTES).await?;
     let etag = ETag { digest: ingested.digest, parts: 0 };
     let new = NewObject { etag, checksum: Some(ingested.checksum), attributes, lock, conditions };

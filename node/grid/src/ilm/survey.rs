@@ -1,0 +1,169 @@
+//! What a policy wants of a version, and the count of that over a cluster.
+
+use crate::{
+    Grid, ListRequest, Placed, Result, Version, VersionId,
+    background::walk::{keys_only, position_of},
+    logic::listing::{MAX_PAGE_ENTRIES, ScanVersions},
+};
+use ballast_catalog::{
+    Bucket, Consistency, EndpointId, Ilm, IlmPolicy, IlmSubject, Layout, LayoutId, LifecycleSubject, Verdict,
+};
+use ballast_types::{BucketId, Timestamp};
+use serde::{Deserialize, Serialize};
+
+/// Where a version should be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Destination<'a> {
+    /// `None` for the cluster's protection setting.
+    pub layout: Option<&'a Layout>,
+    pub cloud_pool: Option<EndpointId>,
+}
+
+impl Destination<'_> {
+    pub(super) const DEFAULT: Self = Self { layout: None, cloud_pool: None };
+
+    pub(super) fn is_local(&self) -> bool {
+        self.layout.is_none_or(|layout| !layout.is_empty())
+    }
+
+    /// The part of it that lies on the disks, or the default if no part does.
+    pub(super) fn without_cloud(self) -> Self {
+        Self { layout: self.layout.filter(|_| self.is_local()), cloud_pool: None }
+    }
+
+    pub(super) fn layout_id(&self, ilm: &Ilm) -> Option<LayoutId> {
+        self.layout.map_or(Some(LayoutId::default()), |layout| ilm.layout_id(layout))
+    }
+
+    fn is_reached(&self, ilm: &Ilm, placed: &Placed) -> bool {
+        placed.moving.is_none()
+            && self.layout_id(ilm) == Some(placed.layout)
+            && self.cloud_pool == placed.tiering.map(|tiering| tiering.pool)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    Stays,
+    Moves,
+    Deleted,
+}
+
+/// What a policy, active or not, wants of one version.
+#[derive(Clone, Copy, Debug)]
+pub struct Forecast<'a> {
+    pub verdict: Option<Verdict<'a>>,
+    pub destination: Destination<'a>,
+    pub fate: Fate,
+}
+
+impl<'a> Forecast<'a> {
+    /// `None` for a delete marker.
+    pub fn of(
+        ilm: &Ilm,
+        policy: Option<&'a IlmPolicy>,
+        bucket: &Bucket,
+        key: &str,
+        version: &Version,
+        now: Timestamp,
+    ) -> Option<Self> {
+        let (content, summary, tags) = (version.content.as_ref()?, version.summary, &version.attributes.tags);
+        let subject = IlmSubject {
+            tenant: bucket.tenant,
+            bucket: &bucket.name,
+            key,
+            size_bytes: summary.size,
+            metadata: &version.attributes.user_metadata,
+            tags,
+            ingested: summary.modified,
+            accessed: bucket.track_last_access.then(|| version.last_access.unwrap_or(summary.modified)),
+            superseded: version.superseded,
+        };
+        let verdict = policy.and_then(|policy| policy.verdict(&subject, now));
+        let destination = Destination::of(verdict, bucket);
+        let subject = LifecycleSubject { key, size_bytes: summary.size, tags };
+        let mut lifecycle_rules = bucket.lifecycle.iter().flat_map(|lifecycle| &lifecycle.rules);
+        // A lock comes first, and then a lifecycle rule that matches, even one that never expires anything.
+        let is_deleted = verdict.is_some_and(|verdict| verdict.has_ended)
+            && version.lock.allows_deletion(now, false)
+            && !lifecycle_rules.any(|rule| rule.enabled && rule.filter.matches(subject));
+        let fate = match destination.is_reached(ilm, &content.placed) {
+            _ if is_deleted => Fate::Deleted,
+            true => Fate::Stays,
+            false => Fate::Moves,
+        };
+        Some(Self { verdict, destination, fate })
+    }
+}
+
+impl<'a> Destination<'a> {
+    /// Any version in a bucket with Object Lock may be locked at any moment, so none goes to a cloud pool.
+    pub(super) fn of(verdict: Option<Verdict<'a>>, bucket: &Bucket) -> Self {
+        let Some(Verdict { rule, period, .. }) = verdict else { return Self::DEFAULT };
+        if bucket.object_lock.is_none() {
+            return Self { layout: Some(&period.layout), cloud_pool: period.cloud_pool };
+        }
+        let last_local =
+            rule.periods.iter().rfind(|earlier| earlier.from_day <= period.from_day && !earlier.layout.is_empty());
+        Self { layout: last_local.map(|period| &period.layout), cloud_pool: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub versions: u64,
+    pub bytes: u64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.versions += other.versions;
+        self.bytes += other.bytes;
+    }
+}
+
+pub struct SurveyPage {
+    /// By the rule's name, which is empty where there is no policy.
+    pub counts: Vec<(String, Fate, Tally)>,
+    /// The bucket, key and version to go on after.
+    pub next: Option<(BucketId, String, Option<VersionId>)>,
+}
+
+impl Grid {
+    /// What `policy` wants, at `now`, of the next versions of the cluster. It changes nothing.
+    pub async fn survey_ilm(
+        &self,
+        policy: Option<&IlmPolicy>,
+        (bucket, after_key, after): (BucketId, String, Option<VersionId>),
+        now: Timestamp,
+    ) -> Result<SurveyPage> {
+        let catalog = self.catalog.current().await?;
+        let Some(found) = catalog.buckets_from(bucket).next() else {
+            return Ok(SurveyPage { counts: vec![], next: None });
+        };
+        let (after_key, after) = if found.id == bucket { (after_key.as_str(), after) } else { ("", None) };
+        let consistency = Consistency::StrongGlobal;
+        let request =
+            ListRequest { bucket: found, consistency, prefix: "", delimiter: "", after_key, limit: MAX_PAGE_ENTRIES };
+        let page = self.list(request, after, ScanVersions).await?;
+        let (versions, mut counts) = (keys_only(page.entries), Vec::<(String, Fate, Tally)>::new());
+        for (key, version) in &versions {
+            let Some(Forecast { verdict, fate, .. }) = Forecast::of(catalog.ilm(), policy, found, key, version, now)
+            else {
+                continue;
+            };
+            let (rule, tally) =
+                (verdict.map_or("", |verdict| &verdict.rule.name), Tally { versions: 1, bytes: version.summary.size });
+            match counts.iter_mut().find(|(other_rule, other_fate, _)| other_rule == rule && *other_fate == fate) {
+                Some((.., total)) => *total += tally,
+                None => counts.push((rule.into(), fate, tally)),
+            }
+        }
+        let next = match versions.last().filter(|_| page.is_truncated) {
+            Some((key, version)) => (found.id, key.clone(), Some(position_of(version))),
+            None => (BucketId(found.id.0 + 1), String::new(), None),
+        };
+        Ok(SurveyPage { counts, next: Some(next) })
+    }
+}
