@@ -64,6 +64,8 @@ pub enum MemberChange {
     },
     AddJoinToken(JoinToken),
     RevokeJoinTokens,
+    /// Shuts a node out and drains it, after a recovery.
+    ShutOut(NodeId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

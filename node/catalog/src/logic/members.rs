@@ -12,6 +12,8 @@ use crate::{
 use ballast_peer::Fingerprint;
 use ballast_types::{DiskId, NodeId};
 
+/// After a recovery the list of nodes must outrank any that the lost majority went on to make.
+const EDITION_LEAP: u64 = 1 << 24;
 const MAX_JOIN_TOKENS: usize = 1000;
 
 pub(super) fn change(edit: &mut Edit, change: MemberChange) -> Result<Outcome, Failure> {
@@ -45,6 +47,11 @@ pub(super) fn change(edit: &mut Edit, change: MemberChange) -> Result<Outcome, F
             }
             Ok(set_disk_state(edit, disk, Removed))
         }
+        MemberChange::ShutOut(id) => {
+            let node = member_node(edit, id)?;
+            let edition = node.edition + if node.shut_out { 0 } else { EDITION_LEAP };
+            set_node_state(edit, Node { shut_out: true, edition, ..node }, Draining)
+        }
         MemberChange::AddJoinToken(token) => add_token(edit, token),
         MemberChange::RevokeJoinTokens => revoke_tokens(edit, |_| true).map(|()| Outcome::Done),
     }
@@ -70,13 +77,13 @@ fn disks_of(edit: &Edit, node: NodeId) -> Result<Vec<Disk>, Failure> {
 
 fn put_node(edit: &mut Edit, node: Node) -> Result<Outcome, Failure> {
     let latest = edit.find(Kind::Node, |_: &Node| true)?.iter().map(|node| node.edition).max();
-    Ok(Outcome::Node(edit.put(Node { edition: latest.unwrap_or(0) + 1, ..node })))
+    Ok(Outcome::Node(edit.put(Node { edition: latest.unwrap_or(0).max(node.edition) + 1, ..node })))
 }
 
 fn add_node(edit: &mut Edit, new: NewNode, site: Option<String>) -> Result<Outcome, Failure> {
     edit.counters.last_node += 1;
     let (id, site) = (NodeId(edit.counters.last_node), site.unwrap_or_else(|| new.site.as_str().into()));
-    put_node(edit, Node { id, site, address: new.address, key: new.key, state: Active, edition: 0 })
+    put_node(edit, Node { id, site, address: new.address, key: new.key, state: Active, shut_out: false, edition: 0 })
 }
 
 /// A node whose answer was lost asks again with the same key, and gets the same id.
@@ -111,6 +118,12 @@ fn hand_over(edit: &mut Edit, old: NodeId, new: NodeId) -> Result<String, Failur
 }
 
 fn set_node_state(edit: &mut Edit, node: Node, state: MemberState) -> Result<Outcome, Failure> {
+    if state == Active && node.shut_out {
+        return refuse(format!(
+            "a recovery shut node {0} out: bring it back with `ballast admin node rebuild {0}`",
+            node.id
+        ));
+    }
     if state != Active {
         if edit.find(Kind::Node, |other: &Node| other.id != node.id && other.state == Active)?.is_empty() {
             return refuse(format!("node {} is the last one that is not draining", node.id));
@@ -119,7 +132,7 @@ fn set_node_state(edit: &mut Edit, node: Node, state: MemberState) -> Result<Out
             set_disk_state(edit, disk, state);
         }
     }
-    if state == Removed {
+    if state == Removed || node.shut_out {
         // The node may still hold the token that it joined with.
         revoke_tokens(edit, |token| token.purpose == JoinPurpose::AnyNodes)?;
     }

@@ -101,17 +101,20 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
 }
 
 fn change_setting(edit: &mut Edit, setting: Setting) -> Result<(), Failure> {
-    match &setting {
-        Setting::Voters(count) if ![1, 3, 5, 7].contains(count) => {
-            return Err(Refusal::Invalid(format!("a range has 1, 3, 5 or 7 voters, not {count}")).into());
-        }
-        Setting::Region(region) => check_name("region", region, "-_.")?,
-        _ => {}
-    }
     let mut settings = edit.settings()?;
     settings.set(setting);
+    settings.check()?;
     edit.put(settings);
     Ok(())
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Refusal> {
+        if ![1, 3, 5, 7].contains(&self.voters) {
+            return Err(Refusal::Invalid(format!("a range has 1, 3, 5 or 7 voters, not {}", self.voters)));
+        }
+        check_name("region", &self.region, "-_.")
+    }
 }
 
 /// Names appear in ARNs, signatures and logs, so they hold nothing that is special in any of those.

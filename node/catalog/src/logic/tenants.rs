@@ -116,6 +116,13 @@ fn add_key(edit: &mut Edit, tenant: TenantId, key: AccessKey) -> Result<(), Fail
     put_new(edit, "access key", &key.id.clone(), key)
 }
 
+impl crate::Credentials {
+    /// Whether the system range would take the access key.
+    pub fn check(&self) -> Result<(), Refusal> {
+        check_key_id(&self.access_key)
+    }
+}
+
 /// Signatures set a key's id between slashes, commas and colons.
 fn check_key_id(id: &str) -> Result<(), Refusal> {
     check_name("key", id, "+.@_-")

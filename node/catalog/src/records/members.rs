@@ -14,6 +14,8 @@ pub struct Node {
     pub address: SocketAddr,
     pub key: Fingerprint,
     pub state: MemberState,
+    /// A recovery went on without it, so it may never connect again. Its disks may come back in another node.
+    pub shut_out: bool,
     /// Counts changes to nodes. The highest of any node dates the whole list.
     pub edition: u64,
 }

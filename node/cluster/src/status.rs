@@ -1,0 +1,364 @@
+//! The state of the whole cluster, gathered afresh from every node that answers.
+
+use crate::{Core, member_disks, member_nodes};
+use ballast_catalog::{MemberState, Protection, Snapshot};
+use ballast_grid::Scheme;
+use ballast_meta::{RangeInfo, ReplicaStatus, Role};
+use ballast_peer::{Liveness, Message, Service};
+use ballast_types::{DiskId, Format, NodeId};
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, net::SocketAddr, rc::Rc, time::Duration};
+
+const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_CLOCK_OFFSET_MILLIS: u64 = 2_000;
+const NEARLY_FULL_PERCENT: u128 = 90;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    /// Every node and disk is up, and nothing awaits repair.
+    Ok,
+    Degraded,
+    /// Some requests to this node cannot succeed.
+    Unavailable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    Up,
+    Starting,
+    /// For a disk: its node is down.
+    Down,
+    Missing,
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub health: Health,
+    pub cluster: String,
+    /// The node that answered.
+    pub node: NodeId,
+    /// Whether that node has left the cluster, and so shows only what it last knew.
+    pub node_removed: bool,
+    pub protection: String,
+    pub nodes: Vec<NodeStatus>,
+    pub disks: Vec<DiskStatus>,
+    pub repair_backlog: u64,
+    /// Why the health is not `ok`.
+    pub problems: Vec<String>,
+    /// Worth a look, whatever the health.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub site: String,
+    pub address: SocketAddr,
+    pub state: Condition,
+    pub draining: bool,
+    pub release: Option<String>,
+    /// Of metadata ranges.
+    pub replicas: u64,
+    pub ranges_led: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub id: DiskId,
+    pub node: NodeId,
+    pub path: Option<String>,
+    pub state: Condition,
+    pub draining: bool,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub shards: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct LocalDisk {
+    pub id: DiskId,
+    pub path: String,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub shards: u64,
+    pub failure: Option<String>,
+}
+
+/// What one node says of itself.
+#[derive(Serialize, Deserialize)]
+struct Report {
+    release: String,
+    ready: bool,
+    disks: Vec<LocalDisk>,
+    unused_devices: Vec<String>,
+    out_of_reach: Vec<NodeId>,
+    /// The disks that its next write could use.
+    disks_in_sight: Vec<DiskId>,
+    repair_backlog: u64,
+    ranges: RangeCounts,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RangeCounts {
+    held: u64,
+    led: u64,
+    /// Led here, and short of a voter or being moved.
+    unsettled: u64,
+    leaderless: u64,
+    /// Why replicas have stopped for good.
+    failures: Vec<String>,
+}
+
+impl RangeCounts {
+    fn of(status: &ballast_meta::Status, node: NodeId) -> Self {
+        let count =
+            |chosen: &dyn Fn(&ReplicaStatus) -> bool| status.replicas.iter().filter(|it| chosen(it)).count() as u64;
+        Self {
+            held: count(&|_| true),
+            led: count(&|replica| replica.leader == Some(node)),
+            unsettled: count(&|replica| replica.leader == Some(node) && !replica.is_settled),
+            leaderless: count(&|replica| replica.leader.is_none() && replica.failure.is_none()),
+            failures: status.replicas.iter().filter_map(|replica| replica.failure.clone()).take(3).collect(),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+enum Call {
+    Report,
+}
+
+impl Format for Report {
+    const NAME: &'static str = "a node's report";
+}
+
+impl Format for Call {
+    const NAME: &'static str = "a request for a node's report";
+}
+
+impl Core {
+    pub(crate) fn serve_status(self: &Rc<Self>) {
+        let core = self.clone();
+        self.peers.serve(Service::Cluster, move |_, request| {
+            let core = core.clone();
+            Box::pin(async move {
+                match Call::decode(&request.head) {
+                    Ok(Call::Report) => Message::new(core.report().await.encode()),
+                    Err(_) => Message::default(),
+                }
+            })
+        });
+    }
+
+    async fn report(&self) -> Report {
+        let view = self.peers.view();
+        Report {
+            release: env!("CARGO_PKG_VERSION").into(),
+            ready: self.node.ready.is_initialized() && self.catalog.has_lease(),
+            disks: self.node.bays.disks(),
+            unused_devices: self.node.bays.unused(),
+            out_of_reach: view
+                .nodes
+                .iter()
+                .filter(|(_, node)| node.liveness != Liveness::Up)
+                .map(|(id, _)| *id)
+                .collect(),
+            disks_in_sight: self.grid.inventory().disks().filter(|disk| disk.is_up).map(|disk| disk.id).collect(),
+            repair_backlog: self.node.repair_backlog().await,
+            ranges: RangeCounts::of(&self.meta.status().await, self.node.id()),
+        }
+    }
+
+    /// It answers even when the cluster has no majority, from this node's last copy of the catalog.
+    pub async fn status(&self) -> Status {
+        let view = self.peers.view();
+        let ask = async |node: NodeId| {
+            let reply =
+                self.peers.call(node, Service::Cluster, Message::new(Call::Report.encode()), REPORT_TIMEOUT).await;
+            Some((node, Report::decode(&reply.ok()?.head).ok()?))
+        };
+        let reports = join_all(view.nodes.keys().copied().filter(|node| view.is_up(*node)).map(ask)).await;
+        let (snapshot, reports) =
+            (self.catalog.last_known(), reports.into_iter().flatten().collect::<BTreeMap<_, _>>());
+        let mut status = Status {
+            health: Health::Ok,
+            cluster: self.node.cluster().to_string(),
+            node: self.node.id(),
+            node_removed: self.node.removed.is_initialized(),
+            protection: String::new(),
+            nodes: Vec::new(),
+            disks: Vec::new(),
+            repair_backlog: reports.values().fold(0, |sum, report| report.repair_backlog.saturating_add(sum)),
+            problems: Vec::new(),
+            warnings: Vec::new(),
+        };
+        self.judge_service(&mut status, &reports).await;
+        self.list_nodes(&mut status, &snapshot, &reports);
+        list_disks(&mut status, &snapshot, &reports);
+        self.judge_protection(&mut status, snapshot.settings().protection);
+        if status.repair_backlog > 0 {
+            status.degrade(format!("{} items await repair or a check", status.repair_backlog));
+        }
+        status
+    }
+
+    async fn judge_service(&self, status: &mut Status, reports: &BTreeMap<NodeId, Report>) {
+        let has_disk = |report: &Report| report.disks.iter().any(|disk| disk.failure.is_none());
+        let cause = if self.node.removed.is_initialized() {
+            "this node has been removed from the cluster"
+        } else if !self.catalog.has_lease() {
+            "this node cannot reach a majority of the system range"
+        } else if !self.node.ready.is_initialized() {
+            "this node is starting"
+        } else if self.has_range_without_majority(reports).await {
+            "some metadata ranges have lost their majority"
+        } else if !reports.values().any(has_disk) {
+            "no disk is up"
+        } else {
+            return;
+        };
+        status.health = Health::Unavailable;
+        status.problems.push(cause.into());
+    }
+
+    async fn has_range_without_majority(&self, reports: &BTreeMap<NodeId, Report>) -> bool {
+        if self.peers.view().nodes.len() == reports.len() {
+            return false;
+        }
+        let is_stuck = |range: &RangeInfo| {
+            let voters = range.replicas.iter().filter(|(_, role)| *role != Role::Learner);
+            voters.clone().filter(|(node, _)| reports.contains_key(node)).count() * 2 <= voters.count()
+        };
+        self.meta.ranges().await.is_ok_and(|ranges| ranges.iter().any(is_stuck))
+    }
+
+    fn judge_protection(&self, status: &mut Status, wanted: Protection) {
+        let inventory = self.grid.inventory();
+        let scheme = inventory.scheme(wanted);
+        let (meant, losses) = match scheme {
+            Scheme::Copies(count) => (Protection::Copies(count), count.saturating_sub(1)),
+            Scheme::Stripe { data, parity } => (Protection::Stripe { data, parity }, parity),
+        };
+        status.protection = if wanted == meant { wanted.to_string() } else { format!("{wanted} ({meant})") };
+        if losses == 0 {
+            status.warnings.push("each object has one copy, and is lost with its disk: add a disk or a node".into());
+        }
+        if scheme.width() > inventory.active_disks() && !status.disks.is_empty() {
+            status.degrade(format!(
+                "{meant} needs {} disks, and {} take data",
+                scheme.width(),
+                inventory.active_disks()
+            ));
+        }
+    }
+
+    fn list_nodes(&self, status: &mut Status, snapshot: &Snapshot, reports: &BTreeMap<NodeId, Report>) {
+        let view = self.peers.view();
+        for node in member_nodes(snapshot) {
+            let (id, report, health) = (node.id, reports.get(&node.id), view.node(node.id));
+            let state =
+                report.map_or(Condition::Down, |report| if report.ready { Condition::Up } else { Condition::Starting });
+            let draining = node.state == MemberState::Draining;
+            match report {
+                None => {
+                    let trouble = health.and_then(|health| health.trouble.as_deref()).unwrap_or(if node.shut_out {
+                        "a recovery shut it out"
+                    } else {
+                        "it sent no report"
+                    });
+                    status.degrade(format!("node {id} is down ({trouble})"));
+                }
+                Some(report) => status.note_report(id, report, |other| reports.contains_key(other)),
+            }
+            if draining {
+                status.degrade(format!("node {id} is draining"));
+            }
+            let offset = health.filter(|_| report.is_some()).map_or(0, |health| health.clock_offset_millis);
+            if offset.unsigned_abs() > MAX_CLOCK_OFFSET_MILLIS {
+                status.warnings.push(format!("the clock of node {id} is {offset:+} ms from this node's: run NTP"));
+            }
+            status.nodes.push(NodeStatus {
+                id,
+                site: node.site.clone(),
+                address: node.address,
+                state,
+                draining,
+                release: report.map(|report| report.release.clone()),
+                replicas: report.map_or(0, |report| report.ranges.held),
+                ranges_led: report.map_or(0, |report| report.ranges.led),
+            });
+        }
+    }
+}
+
+fn list_disks(status: &mut Status, snapshot: &Snapshot, reports: &BTreeMap<NodeId, Report>) {
+    for disk in member_disks(snapshot) {
+        let (id, node, report) = (disk.id, disk.node, reports.get(&disk.node));
+        let local = report.and_then(|report| report.disks.iter().find(|local| local.id == id));
+        let state = match (report, local.map(|local| &local.failure)) {
+            (None, _) => Condition::Down,
+            (Some(_), None) => {
+                status.degrade(format!("disk {id} of node {node} is missing"));
+                Condition::Missing
+            }
+            (Some(_), Some(Some(cause))) => {
+                status.degrade(format!("disk {id} of node {node} has failed: {cause}"));
+                Condition::Failed
+            }
+            (Some(_), Some(None)) => {
+                let is_blind =
+                    |report: &Report| !report.disks_in_sight.contains(&id) && !report.out_of_reach.contains(&node);
+                if let Some((other, _)) = reports.iter().find(|(_, report)| report.ready && is_blind(report)) {
+                    status.degrade(format!("node {other} has not heard of disk {id} yet"));
+                }
+                Condition::Up
+            }
+        };
+        let draining = disk.state == MemberState::Draining;
+        if draining {
+            status.degrade(format!("disk {id} of node {node} is draining"));
+        }
+        let (capacity_bytes, used_bytes) =
+            local.map_or((disk.capacity_bytes, 0), |it| (it.capacity_bytes, it.used_bytes));
+        if u128::from(used_bytes) * 100 > u128::from(capacity_bytes) * NEARLY_FULL_PERCENT {
+            status.warnings.push(format!("disk {id} of node {node} is more than {NEARLY_FULL_PERCENT}% full"));
+        }
+        let (path, shards) = (local.map(|local| local.path.clone()), local.map_or(0, |local| local.shards));
+        status.disks.push(DiskStatus { id, node, path, state, draining, capacity_bytes, used_bytes, shards });
+    }
+}
+
+impl Status {
+    fn degrade(&mut self, problem: String) {
+        if self.health == Health::Ok {
+            self.health = Health::Degraded;
+        }
+        self.problems.push(problem);
+    }
+
+    fn note_report(&mut self, id: NodeId, report: &Report, has_answered: impl Fn(&NodeId) -> bool) {
+        if !report.ready {
+            self.degrade(format!("node {id} is starting, or cut off from the system range"));
+        }
+        for other in report.out_of_reach.iter().filter(|other| has_answered(other)) {
+            self.degrade(format!("node {id} cannot reach node {other}"));
+        }
+        if report.ranges.unsettled > 0 {
+            self.degrade(format!(
+                "{} metadata ranges led by node {id} are short of a replica",
+                report.ranges.unsettled
+            ));
+        }
+        if report.ranges.leaderless > 0 {
+            self.degrade(format!("{} metadata replicas on node {id} know no leader", report.ranges.leaderless));
+        }
+        for cause in &report.ranges.failures {
+            self.degrade(format!("a metadata replica on node {id} has stopped: {cause}"));
+        }
+        self.warnings.extend(report.unused_devices.iter().map(|cause| format!("on node {id}, {cause}")));
+    }
+}

@@ -1,0 +1,6 @@
+//! Whole clusters in the simulator.
+
+mod joining;
+mod leaving;
+mod starting;
+mod stock;

@@ -1,0 +1,40 @@
+//! The list of nouns. Each module has a `Command` with `run(self, &Session)`, and `routes(&mut Routes)`.
+
+use super::{Routes, Session};
+
+macro_rules! nouns {
+    ($($variant:ident => $module:ident,)+) => {
+        #[derive(clap::Subcommand)]
+        pub enum Noun {
+            $($variant($module::Command),)+
+        }
+
+        impl Noun {
+            pub fn run(self, session: &Session) -> anyhow::Result<()> {
+                match self { $(Self::$variant(command) => command.run(session),)+ }
+            }
+        }
+
+        pub fn routes() -> Routes {
+            let mut routes = Routes::default();
+            $($module::routes(&mut routes);)+
+            routes
+        }
+    };
+}
+
+mod disk;
+pub mod join_token;
+mod node;
+mod recover;
+mod settings;
+pub mod status;
+
+nouns! {
+    Status => status,
+    JoinToken => join_token,
+    Node => node,
+    Disk => disk,
+    Settings => settings,
+    Recover => recover,
+}

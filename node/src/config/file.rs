@@ -1,0 +1,85 @@
+//! Reading the configuration file, however an editor saved it.
+
+use super::Config;
+use anyhow::{Context, Result, anyhow, bail};
+use std::{fs::File, io::Read, path::Path};
+
+const MAX_BYTES: u64 = 1 << 20;
+
+pub fn read(path: &Path) -> Result<Config> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the configuration file {}", path.display()))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        bail!("{} is larger than 1 MiB, so it is not a configuration file", path.display());
+    }
+    parse(&bytes).map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))
+}
+
+/// A mistake comes with its line, counted from 1.
+fn parse(bytes: &[u8]) -> Result<Config, (usize, String)> {
+    let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    toml::from_str(&text).map_err(|error| {
+        let start = error.span().map_or(0, |span| span.start);
+        let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
+        (line_at(text.as_bytes(), start), cause)
+    })
+}
+
+fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
+    let not_text = |line| (line, "this is not UTF-8 text: save the file as UTF-8".to_owned());
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
+        (pairs, []) => {
+            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| not_text(1))
+        }
+        _ => Err(not_text(1)),
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => match (str::from_utf8(bytes), bytes.iter().position(|byte| *byte == 0)) {
+            (Ok(text), None) => Ok(text.trim_start_matches('\u{feff}').to_owned()),
+            (Ok(_), Some(at)) => Err(not_text(line_at(bytes, at))),
+            (Err(error), _) => Err(not_text(line_at(bytes, error.valid_up_to()))),
+        },
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &str = "# Zürich\nsite = \"zurich\"\ncores = 1\n\n[http]\nidle_timeout = \"5s\"\n";
+
+    #[test]
+    fn byte_order_marks_and_line_ends_change_nothing() {
+        let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+        let utf16 = |unit: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for bytes in [SAMPLE.into(), windows.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+            let config = parse(&bytes).unwrap();
+            assert_eq!(config.site.unwrap().0.as_str(), "zurich");
+            assert_eq!(config.cores.unwrap().0.0, [1]);
+            assert_eq!(config.http.idle_timeout.unwrap().0.0.as_secs(), 5);
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (good, bad, line, words) in [
+            ("cores", "coers", 3, "unknown setting `coers`"),
+            ("\"5s\"", "5", 6, "not a length of time"),
+            ("cores = 1", "cores = 1.5", 3, "expected text"),
+            ("cores = 1", "site = \"b\"", 3, "duplicate"),
+            ("[http]", "[http", 5, "]"),
+        ] {
+            let (found_line, cause) = parse(SAMPLE.replace(good, bad).as_bytes()).err().unwrap();
+            assert!(found_line == line && cause.contains(words), "{bad}: line {found_line}: {cause}");
+        }
+        assert_eq!(parse(b"\nsite = \"z\xfcrich\"\n").err().unwrap().0, 2);
+    }
+}

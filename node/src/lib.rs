@@ -1,1 +1,0 @@
-//! The ballast binary: wiring, command line and admin API.

@@ -1,0 +1,159 @@
+//! `ballast serve`: prepares what a node needs from the host, starts its cores, and waits for a signal.
+
+mod cores;
+mod disks;
+mod gate;
+pub mod greeting;
+pub mod secrets;
+mod sockets;
+mod tls;
+
+pub use disks::HostDisks;
+
+use crate::{
+    config::Config,
+    data_dir::{Addresses, DataDir, Readers},
+};
+use anyhow::{Context, Result, bail};
+use ballast_catalog::{Credentials, KeyFile};
+use ballast_cluster::{Founding, NodeConfig, RecordStore, Token};
+use greeting::RootKeys;
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    iterator::Signals,
+};
+use std::{
+    io,
+    sync::{Arc, mpsc},
+    thread,
+};
+
+const IDENTITY: &str = "identity";
+
+/// What every core may read.
+pub struct Plan {
+    config: Config,
+    data_dir: Arc<DataDir>,
+    addresses: Addresses,
+    tls: Option<Arc<rustls::ServerConfig>>,
+    admin_token: String,
+    root_keys: RootKeys,
+    has_root_keys_file: bool,
+}
+
+/// What the main thread waits for.
+enum News {
+    Signal,
+    CoreEnded(Result<()>),
+}
+
+pub fn run(config: Config) -> Result<()> {
+    // First, so that a signal during a long start still ends in a clean exit.
+    let signals = Signals::new([SIGTERM, SIGINT]).context("cannot listen for signals")?;
+    start_logging(&config);
+    let cpus = check_machine(&config)?;
+    let (sockets, addresses) = sockets::bind(&config, cpus.len())?;
+    let data_dir = Arc::new(DataDir::lock(config.data_dir())?);
+    let needs_tls = addresses.s3_tls.is_some() || addresses.admin != addresses.local_admin;
+    let tls = needs_tls.then(|| tls::server_config(&config, &data_dir)).transpose()?;
+    let admin_token = secrets::admin_token(&data_dir)?;
+    let (node, root_keys) = node_config(&config, &data_dir, &addresses)?;
+    let has_root_keys_file = data_dir.path().join(secrets::ROOT_KEYS).exists();
+    data_dir.publish_addresses(&addresses)?;
+
+    let plan = Plan { config, data_dir: data_dir.clone(), addresses, tls, admin_token, root_keys, has_root_keys_file };
+    let (tell, news) = mpsc::channel();
+    let stop = cores::start(plan, node, cpus.iter().copied().zip(sockets), &tell)?;
+    forward_signals(signals, tell)?;
+    let outcome = wait(&news, cpus.len(), stop);
+    data_dir.withdraw_addresses();
+    outcome
+}
+
+fn start_logging(config: &Config) {
+    let level = config.log.level.map_or(tracing::Level::INFO, |level| level.0);
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
+    // A log that nobody reads any more must not stop the node.
+    let log = log.log_internal_errors(false);
+    if config.log.json { log.json().init() } else { log.init() }
+}
+
+/// Returns the CPUs to run on.
+fn check_machine(config: &Config) -> Result<Vec<usize>> {
+    #[cfg(target_arch = "x86_64")]
+    if !is_x86_feature_detected!("avx2") {
+        bail!("this CPU has no AVX2, which erasure coding needs: use a newer one, or have the hypervisor pass it on");
+    }
+    let cpus = config.cores.clone().map_or_else(ballast_io::allowed_cpus, |list| list.0.0);
+    ballast_io::confine_to_cpus(&cpus).context("--cores")?;
+    ballast_io::check_runtime(cpus.len())?;
+    Ok(cpus)
+}
+
+fn node_config(config: &Config, data_dir: &Arc<DataDir>, addresses: &Addresses) -> Result<(NodeConfig, RootKeys)> {
+    let record = Arc::new(IdentityFile(data_dir.clone()));
+    let is_settled = ballast_cluster::is_established(&*record)?;
+    let join = config.join.as_deref().filter(|_| !is_settled).map(str::parse::<Token>).transpose().context("--join")?;
+    let (founding, root_keys) = match is_settled || join.is_some() {
+        true => (None, RootKeys::Earlier),
+        false => founding(config, data_dir).map(|(founding, keys)| (Some(founding), keys))?,
+    };
+    let node = NodeConfig {
+        address: addresses.peer,
+        site: config.site.clone().map(|site| site.0).unwrap_or_default(),
+        founding,
+        join,
+        tls: true,
+        record,
+        cluster_keys: Arc::new(KeyFile::new(data_dir.path())),
+        disks: disks::offers(config, data_dir)?,
+        address_hints: config.peer_addresses.iter().map(|(node, address)| (node.0, address.0.0)).collect(),
+        tuning: config.tuning(),
+    };
+    Ok((node, root_keys))
+}
+
+fn founding(config: &Config, data_dir: &DataDir) -> Result<(Founding, RootKeys)> {
+    let settings = config.first_settings();
+    settings.check().context("[new_cluster]")?;
+    let (root, shown) = match secrets::root_keys_from_environment()? {
+        Some(root) => (root.clone(), RootKeys::FromEnvironment { access_key: root.access_key }),
+        None => {
+            let Credentials { access_key, secret_key } = secrets::stored_root_keys(data_dir)?;
+            let shown = RootKeys::New { access_key: access_key.clone(), secret_key: secret_key.to_string() };
+            (Credentials { access_key, secret_key }, shown)
+        }
+    };
+    root.check().context(secrets::ACCESS_KEY_VARIABLE)?;
+    Ok((Founding { settings, root }, shown))
+}
+
+fn forward_signals(mut signals: Signals, tell: mpsc::Sender<News>) -> Result<()> {
+    let forward = move || signals.forever().for_each(|_| _ = tell.send(News::Signal));
+    thread::Builder::new().name("signals".into()).spawn(forward)?;
+    Ok(())
+}
+
+/// The first signal begins a drain, and a second ends it. A core that fails takes the node with it.
+fn wait(news: &mpsc::Receiver<News>, mut running: usize, stop: cores::Latch) -> Result<()> {
+    while running > 0 {
+        match news.recv()? {
+            News::Signal if stop.set() => tracing::info!("draining; a second signal stops the node at once"),
+            News::Signal => break,
+            News::CoreEnded(outcome) => running -= outcome.map(|()| 1)?,
+        }
+    }
+    Ok(())
+}
+
+struct IdentityFile(Arc<DataDir>);
+
+impl RecordStore for IdentityFile {
+    fn load(&self) -> io::Result<Option<Vec<u8>>> {
+        self.0.read(IDENTITY)
+    }
+
+    fn save(&self, bytes: &[u8]) -> io::Result<()> {
+        self.0.write(IDENTITY, bytes, Readers::Owner)
+    }
+}
