@@ -11,6 +11,7 @@ import pytest
 
 from testbed import MIB, Account, Cluster, LoopDevice, Node, RawClient
 from testbed.clients import isolate_environment
+from testbed.network import Network
 from testbed.node import BINARY
 
 LOG_LINES_SHOWN = 60
@@ -110,6 +111,14 @@ def make_loop_device(tmp_path: Path, cleanup: ExitStack) -> Callable[..., LoopDe
         return device
 
     return make
+
+
+@pytest.fixture
+def network(cleanup: ExitStack) -> Network:
+    """Moves the test onto a private network, where `make_node(machine=network.add_machine())` puts a node."""
+    network = Network()
+    cleanup.callback(network.close)
+    return network
 
 
 @pytest.fixture(scope="session")

@@ -77,19 +77,21 @@ class Ledger:
         wait_until(lambda: self.acknowledged >= goal, f"{count} more acknowledged writes", timeout_s=120)
 
     @contextmanager
-    def churn(self, s3: Any, writers: int = 8, keys_each: int = 12) -> Iterator[list[Exception]]:
-        """Writes, overwrites and deletes in the background, for five minutes at most. Yields the errors met."""
+    def churn(self, s3: Any, writers: int = 8, keys_each: int = 12, pause_s: float = 0) -> Iterator[list[Exception]]:
+        """Writes, reads and deletes in the background, for five minutes at most. Yields the errors met."""
         stop, errors = threading.Event(), list[Exception]()
         limit = threading.Timer(300, stop.set)
 
         def write(writer: int) -> None:
-            while not stop.is_set():
+            while not stop.wait(pause_s):
                 key, choice = f"writer-{writer}/{random.randrange(keys_each)}", random.random()
                 try:
                     if choice < 0.25:
                         self.delete(s3, key)
                     elif choice < 0.26:
                         self.put_in_parts(s3, key)
+                    elif choice < 0.4 and len(self.allowed.get(key, ())) == 1:
+                        self.check(s3, key)
                     else:
                         self.put(s3, key, int(2 ** random.uniform(6, 21)))
                 except (BotoCoreError, ClientError) as error:

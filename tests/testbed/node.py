@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from .clients import Account, boto_client, run_aws_cli
+from .network import Machine
 from .ports import Port
 from .raw import RawClient, Request
 from .util import KIB, unique_name, wait_until
@@ -22,12 +23,18 @@ BINARY = Path(
 )
 PANIC = re.compile(r"^.*panicked at.*(\n.*){0,3}", re.MULTILINE)
 HOST = "127.0.0.1"
+MACHINE_PORTS = (9000, 9443, 9001, 9002)
+"""For S3, S3 over TLS, admin and peers, on a machine of the node's own."""
 Argument = str | os.PathLike[str]
 
 
-def ballast(*args: Argument, check: bool = True, **options: Any) -> subprocess.CompletedProcess[str]:
+def ballast(
+    *args: Argument, check: bool = True, wrapper: Sequence[str] = (), **options: Any
+) -> subprocess.CompletedProcess[str]:
     """Runs the binary to its end. A panic fails the test even with `check` off."""
-    done = subprocess.run([BINARY, *args], capture_output=True, text=True, timeout=240, check=False, **options)
+    done = subprocess.run(
+        [*wrapper, BINARY, *args], capture_output=True, text=True, timeout=240, check=False, **options
+    )
     command = " ".join(["ballast", *(os.fspath(arg) for arg in args)])
     assert not PANIC.search(done.stderr), f"{command} panicked:\n{done.stderr}"
     assert done.returncode == 0 or not check, f"{command} exited with {done.returncode}:\n{done.stderr}"
@@ -53,6 +60,7 @@ class Node:
         root: Account | None = None,
         wrapper: Sequence[str] = (),
         own_certificate: bool = False,
+        machine: Machine | None = None,
     ) -> None:
         """`disks` is a count of new files, or paths. `config` is TOML. `wrapper` is a command that execs the node."""
         directory.mkdir(parents=True)
@@ -62,10 +70,13 @@ class Node:
         self.flags, self.config, self.env, self.wrapper = list(flags), config, dict(env or {}), list(wrapper)
         self.cpus = list(cpus or sorted(os.sched_getaffinity(0))[:2])
         self.root = root or Account(f"TEST{secrets.token_hex(8).upper()}", secrets.token_hex(20))
-        self._ports = [Port() for _ in range(4)]
-        self.port, self.tls_port, self.admin_port, self.peer_port = (port.number for port in self._ports)
-        self.endpoint, self.tls_endpoint = f"http://{HOST}:{self.port}", f"https://{HOST}:{self.tls_port}"
-        self.admin_endpoint = f"http://{HOST}:{self.admin_port}"
+        self.machine, self.host = machine, machine.address if machine else HOST
+        self._on_machine = machine.wrapper if machine else []
+        self._ports = [] if machine else [Port() for _ in MACHINE_PORTS]
+        numbers = [port.number for port in self._ports] or MACHINE_PORTS
+        self.port, self.tls_port, self.admin_port, self.peer_port = numbers
+        self.endpoint, self.tls_endpoint = f"http://{self.host}:{self.port}", f"https://{self.host}:{self.tls_port}"
+        self.admin_endpoint = f"http://{self.host}:{self.admin_port}"
         self.certificate = self.data_dir / "tls-ca.pem" if own_certificate else directory / "cert.pem"
         self._tls_flags = [] if own_certificate else _make_certificate(self.certificate, directory / "key.pem")
         self.log_path.touch()
@@ -76,8 +87,13 @@ class Node:
     def arguments(self) -> list[str]:
         """The arguments of `ballast`, from `serve` on."""
         arguments = ["serve", "--data-dir", str(self.data_dir), "--cores", ",".join(map(str, self.cpus))]
-        arguments += ["--listen", f"{HOST}:{self.port}", "--tls-listen", f"{HOST}:{self.tls_port}"]
-        arguments += ["--admin-listen", f"{HOST}:{self.admin_port}", "--peer-listen", f"{HOST}:{self.peer_port}"]
+        arguments += ["--listen", f"{self.host}:{self.port}", "--tls-listen", f"{self.host}:{self.tls_port}"]
+        arguments += [
+            "--admin-listen",
+            f"{self.host}:{self.admin_port}",
+            "--peer-listen",
+            f"{self.host}:{self.peer_port}",
+        ]
         for disk in self.disks:
             arguments += ["--disk", str(disk) if disk.is_relative_to("/dev") else f"{disk}:{self.disk_size}"]
         if self.config:
@@ -88,7 +104,7 @@ class Node:
     def start(self, wait: bool = True) -> Self:
         assert self._process is None, "the node is already running"
         keys = {"BALLAST_ROOT_ACCESS_KEY": self.root.access_key, "BALLAST_ROOT_SECRET_KEY": self.root.secret_key}
-        command = [*self.wrapper, str(BINARY), *self.arguments()]
+        command = [*self._on_machine, *self.wrapper, str(BINARY), *self.arguments()]
         with self.log_path.open("ab") as log:
             environment = os.environ | keys | self.env
             self._process = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
@@ -107,7 +123,7 @@ class Node:
 
     def is_ready(self) -> bool:
         try:
-            return self.raw().send(Request("OPTIONS", "/", {"host": HOST})).status == 200
+            return self.raw().send(Request("OPTIONS", "/", {"host": self.host})).status == 200
         except OSError:
             return False
 
@@ -191,7 +207,7 @@ class Node:
 
     def raw(self, account: Account | None = None, *, tls: bool = False) -> RawClient:
         port, certificate = (self.tls_port, self.certificate) if tls else (self.port, None)
-        return RawClient(HOST, port, account or self.root, certificate)
+        return RawClient(self.host, port, account or self.root, certificate)
 
     def make_bucket(self, account: Account | None = None, **options: Any) -> str:
         name = unique_name()
@@ -199,7 +215,7 @@ class Node:
         return name
 
     def admin(self, *args: Argument, check: bool = True) -> subprocess.CompletedProcess[str]:
-        return ballast("admin", "--data-dir", self.data_dir, *args, check=check)
+        return ballast("admin", "--data-dir", self.data_dir, *args, check=check, wrapper=self._on_machine)
 
     def admin_json(self, *args: Argument) -> Any:
         return json.loads(self.admin(*args, "--json").stdout)
