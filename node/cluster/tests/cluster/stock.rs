@@ -25,7 +25,7 @@ fn target(core: &Core, number: usize) -> Target {
 
 pub async fn put(core: &Core, number: usize) -> ballast_grid::Result<()> {
     let target = target(core, number);
-    let mut writer = core.grid.writer(&target, None, false);
+    let mut writer = core.grid.writer(&target, None, &Default::default(), None);
     writer.write(Buffer::copy_of(&contents(number)).freeze()).await?;
     core.grid.put_object(&target, writer.finish().await?, NewObject::default()).await.map(drop)
 }
