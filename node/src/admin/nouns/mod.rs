@@ -23,18 +23,28 @@ macro_rules! nouns {
     };
 }
 
+mod cluster_key;
 mod disk;
+mod group;
 pub mod join_token;
+mod key;
 mod node;
 mod recover;
 mod settings;
 pub mod status;
+mod tenant;
+mod user;
 
 nouns! {
     Status => status,
     JoinToken => join_token,
     Node => node,
     Disk => disk,
+    Tenant => tenant,
+    User => user,
+    Group => group,
+    Key => key,
+    ClusterKey => cluster_key,
     Settings => settings,
     Recover => recover,
 }

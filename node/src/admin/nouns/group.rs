@@ -1,0 +1,136 @@
+//! `group`: a tenant's groups, and the policies that give their members rights.
+
+use super::{
+    tenant::{self, Done},
+    user::{Named, tenant_change},
+};
+use crate::admin::{ApiError, Host, Operation, Routes, Session, output::Table};
+use anyhow::Context;
+use ballast_catalog::TenantChange;
+use ballast_s3::PolicyKind;
+use serde::{Deserialize, Serialize};
+use std::{fs::File, io::Read, path::PathBuf, sync::Arc};
+
+/// Make, list and delete a tenant's groups, and set their policies
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ballast admin group create acme readers --policy readers.json
+  ballast admin group list acme")]
+pub struct Command {
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(clap::Subcommand)]
+enum Verb {
+    /// Make a group
+    Create(PolicyFile),
+    /// List a tenant's groups with their members. --json shows their policies too
+    List(List),
+    /// Replace a group's policy, or without --policy remove it
+    SetPolicy(PolicyFile),
+    /// Delete a group. Its members stay, without what its policy allowed or denied
+    Delete(Named),
+}
+
+impl Command {
+    pub fn run(self, session: &Session) -> anyhow::Result<()> {
+        match self.verb {
+            Verb::Create(file) => session.run(&Create(file.read()?), |_| "Made the group."),
+            Verb::List(list) => session.run(&list, |rows| {
+                let policy = |row: &Row| if row.policy.is_some() { "yes" } else { "none" }.into();
+                let cells = |row: &Row| [row.name.clone(), row.arn.clone(), policy(row), row.members.join(", ")];
+                Table::new(["NAME", "ARN", "POLICY", "MEMBERS"], rows.iter().map(cells))
+            }),
+            Verb::SetPolicy(file) => session.run(&SetPolicy(file.read()?), |_| "The change is in force."),
+            Verb::Delete(named) => {
+                session.confirm(&format!("This deletes group {} and its policy.", named.name))?;
+                session.run(&Delete(named), |_| "Deleted the group.")
+            }
+        }
+    }
+}
+
+pub fn routes(routes: &mut Routes) {
+    routes.add::<Create>().add::<List>().add::<SetPolicy>().add::<Delete>();
+}
+
+#[derive(clap::Args)]
+struct PolicyFile {
+    #[command(flatten)]
+    named: Named,
+    /// A policy in Amazon's grammar, with no Principal
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+}
+
+impl PolicyFile {
+    fn read(self) -> anyhow::Result<WithPolicy> {
+        let read = |path: PathBuf| {
+            // Enough for the node to see that it is too long.
+            let text =
+                File::open(&path).and_then(|file| std::io::read_to_string(file.take(2 * PolicyKind::MAX_BYTES as u64)));
+            text.map(Arc::from).with_context(|| format!("cannot read {}", path.display()))
+        };
+        Ok(WithPolicy { tenant: self.named.tenant, name: self.named.name, policy: self.policy.map(read).transpose()? })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WithPolicy {
+    tenant: String,
+    name: String,
+    /// The JSON, as a string.
+    policy: Option<Arc<str>>,
+}
+
+fn checked(policy: Option<Arc<str>>) -> Result<Option<Arc<str>>, ApiError> {
+    match policy.as_deref().map(|text| PolicyKind::Group.check(text)) {
+        Some(Err(error)) => Err(ApiError::Invalid(error.to_string())),
+        _ => Ok(policy),
+    }
+}
+
+tenant_change!(Create(WithPolicy), "group/create", |group| {
+    TenantChange::CreateGroup { name: group.name, policy: checked(group.policy)? }
+});
+tenant_change!(SetPolicy(WithPolicy), "group/set-policy", |group| {
+    TenantChange::SetGroupPolicy { name: group.name, policy: checked(group.policy)? }
+});
+tenant_change!(Delete(Named), "group/delete", |named| TenantChange::DeleteGroup(named.name));
+
+#[derive(clap::Args, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct List {
+    /// A name or an account id
+    tenant: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Row {
+    name: String,
+    arn: String,
+    members: Vec<String>,
+    policy: Option<Arc<str>>,
+}
+
+impl Operation for List {
+    const PATH: &'static str = "group/list";
+    type Reply = Vec<Row>;
+
+    async fn run(self, host: &Host) -> Result<Vec<Row>, ApiError> {
+        let snapshot = host.catalog.current().await?;
+        let id = tenant::find(&snapshot, &self.tenant)?.id;
+        let rows = snapshot.groups(id).map(|group| {
+            let members = snapshot.users(id).filter(|user| user.groups.contains(&group.name));
+            Row {
+                name: group.name.clone(),
+                arn: tenant::arn(id, "group", &group.name),
+                members: members.map(|user| user.name.clone()).collect(),
+                policy: group.policy.clone(),
+            }
+        });
+        Ok(rows.collect())
+    }
+}
