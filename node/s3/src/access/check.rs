@@ -103,8 +103,9 @@ impl<'c, 'r> Check<'c, 'r> {
     /// False only if the action would be refused for every key.
     pub fn could_allow(&self, action: Action) -> bool {
         let groups = self.group_policies.iter().filter(|_| self.is_in_owner());
+        let enough = if self.is_in_owner() { Verdict::Allows } else { Verdict::AllowsTenant };
         self.is_root_of_owner()
-            || self.acl_verdict(action.acl_route()) != Verdict::Silent
+            || self.acl_verdict(action.acl_route()) >= enough
             || self.bucket_policy.iter().chain(groups).any(|policy| policy.could_allow(self.facts.who, action))
     }
 
