@@ -93,7 +93,7 @@ ROWS = {
     "PutBucketCors": Row("PUT /B?cors", "PutBucketCORS", body=CORS),
     "DeleteBucketCors": Row("DELETE /B?cors", "PutBucketCORS", 204),
     "GetBucketReplication": Row("GET /B?replication", "GetReplicationConfiguration", 404),
-    "PutBucketReplication": Row("PUT /B?replication", "PutReplicationConfiguration", 501),
+    "PutBucketReplication": Row("PUT /B?replication", "PutReplicationConfiguration", 400),
     "DeleteBucketReplication": Row("DELETE /B?replication", "PutReplicationConfiguration", 204),
     "GetBucketConsistency": Row("GET /B?x-ntap-sg-consistency", "GetBucketConsistency"),
     "PutBucketConsistency": Row("PUT /B?x-ntap-sg-consistency=all", "PutBucketConsistency"),

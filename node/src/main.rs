@@ -23,7 +23,7 @@ enum Command {
   ballast serve --peer-listen 10.0.0.2:9002 --site north --join TOKEN")]
     Serve(Box<config::Config>),
     /// Look after a running cluster
-    Admin(admin::Command),
+    Admin(Box<admin::Command>),
     /// Run a cluster of several nodes on this machine, to try things out
     Demo(demo::Command),
 }

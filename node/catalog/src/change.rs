@@ -162,4 +162,6 @@ pub enum Refusal {
     Forbidden(String),
     #[error("the join token has expired, or was used or revoked: make another with `ballast admin join-token`")]
     BadJoinToken,
+    #[error("cross-grid replication needs the bucket's versioning to be enabled")]
+    ReplicationNeedsVersioning,
 }

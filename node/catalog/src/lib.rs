@@ -24,5 +24,7 @@ pub use key_store::{KeyFile, KeyStore, MemoryKeyStore};
 pub use keyring::{ClusterKey, ClusterKeyId, KeyError, Keyring, Wrapped};
 pub use lease::{CUT_OFF_SERVICE, LEASE};
 pub use logic::SystemLogic;
-pub use records::{Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, members::*, settings::*, tenant::*};
+pub use records::{
+    Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, members::*, replication::*, settings::*, tenant::*,
+};
 pub use snapshot::Snapshot;

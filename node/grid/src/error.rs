@@ -52,6 +52,10 @@ pub enum Refusal {
     CustomerKeyWrong,
     #[error("the request has a customer's key, and the object is not encrypted with one")]
     CustomerKeyUnexpected,
+    #[error("the bucket has this version already")]
+    ReplicaExists,
+    #[error("the replica's time is more than an hour ahead of this cluster's clock")]
+    ReplicaFromTheFuture,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

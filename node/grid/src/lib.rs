@@ -5,6 +5,7 @@
 //! - `logic`: the state machine that the metadata ranges run.
 //! - `record`: what that state machine stores.
 //! - `ilm`: the operator's placement rules, cloud pools and restores.
+//! - `replication`: copying new versions to other clusters and services.
 //! - `background`: garbage, orphans and lifecycle rules.
 //! - `upkeep`: repair, scrub, drain and rebalancing.
 
@@ -20,6 +21,7 @@ mod placement;
 mod ranges;
 mod record;
 mod remotes;
+mod replication;
 mod upkeep;
 
 pub use api::{
@@ -47,6 +49,7 @@ pub use logic::{
     ledger::Usage,
     listing::{Listed, ListedUpload, ListedVersion},
     objects::{Deleted, Update},
+    replication::{Channel, Origin, Queue, Task},
     upkeep::ScrubTally,
     uploads::UploadState,
 };
@@ -59,3 +62,4 @@ pub use upkeep::{Casualty, Census, UpkeepStatus};
 pub mod codec {
     pub use crate::data::{cipher::PieceKey, frames::Framing, rope::Rope, stripe::Codes};
 }
+pub use replication::{Backlog, REPLICA_HEADER};

@@ -8,6 +8,7 @@ mod error;
 mod memory;
 mod s3;
 mod store;
+mod streamed;
 mod transport;
 
 pub use azure::AzureStore;

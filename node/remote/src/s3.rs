@@ -35,7 +35,9 @@ impl Signer for SigV4 {
     fn sign(&self, request: &mut Request, now: jiff::Timestamp) {
         let mut payload = digest::Context::new(&digest::SHA256);
         request.body.iter().for_each(|part| payload.update(part));
-        let (payload, time) = (hex::encode(payload.finish()), now.strftime("%Y%m%dT%H%M%SZ").to_string());
+        let payload =
+            if request.streamed.is_some() { "UNSIGNED-PAYLOAD".into() } else { hex::encode(payload.finish()) };
+        let time = now.strftime("%Y%m%dT%H%M%SZ").to_string();
         request.headers.insert("x-amz-content-sha256".into(), payload.clone());
         request.headers.insert("x-amz-date".into(), time.clone());
 

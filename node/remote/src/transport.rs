@@ -1,7 +1,7 @@
 //! HTTP calls on helper threads, with bounded replies and retries.
 
-use crate::RemoteError;
-use ballast_io::{self as io, Worker, lock::Semaphore};
+use crate::{RemoteError, streamed::Streamed};
+use ballast_io::{self as io, Worker, channel::Receiver, lock::Semaphore};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::{Buf, Bytes};
 use md5::{Digest, Md5};
@@ -44,6 +44,8 @@ pub struct Request {
     /// By lower-case name.
     pub(crate) headers: BTreeMap<String, String>,
     pub(crate) body: Vec<Bytes>,
+    /// In place of `body`.
+    pub(crate) streamed: Option<Streamed>,
 }
 
 impl Request {
@@ -53,7 +55,7 @@ impl Request {
         if !key.is_empty() {
             path = format!("{path}/{}", utf8_percent_encode(key, RESERVED_IN_PATH));
         }
-        Self { method, path, query: BTreeMap::new(), headers: BTreeMap::new(), body: Vec::new() }
+        Self { method, path, query: BTreeMap::new(), headers: BTreeMap::new(), body: Vec::new(), streamed: None }
     }
 
     pub fn query(mut self, name: &str, value: impl ToString) -> Self {
@@ -69,6 +71,11 @@ impl Request {
     /// It goes with a `Content-MD5`, so the service refuses bytes that changed on the way.
     pub fn body(self, body: Vec<Bytes>) -> Self {
         Self { body, ..self }
+    }
+
+    /// A body that is sent as it arrives on `parts`, so the request is tried once only. The signature covers its MD5.
+    pub fn stream(self, len: u64, md5: [u8; 16], parts: Receiver<Bytes>) -> Self {
+        Self { streamed: Some(Streamed::new(len, parts)), ..self }.header("content-md5", BASE64_STANDARD.encode(md5))
     }
 
     pub(crate) fn range(self, span: &Range<u64>) -> Self {
@@ -89,7 +96,8 @@ impl Request {
             self.headers.insert("content-md5".into(), BASE64_STANDARD.encode(md5));
         }
         if self.has_body() {
-            self.headers.insert("content-length".into(), len.to_string());
+            self.headers
+                .insert("content-length".into(), self.streamed.as_ref().map_or(len as u64, Streamed::len).to_string());
         }
     }
 
@@ -182,7 +190,6 @@ impl Transport {
             .proxy(None)
             .tls_config(TlsConfig::builder().root_certs(roots(address)?).build())
             .timeout_connect(Some(CONNECT_TIMEOUT))
-            .timeout_global(Some(CALL_TIMEOUT))
             .max_idle_connections_per_host(CALLS_AT_ONCE)
             .user_agent(concat!("ballast/", env!("CARGO_PKG_VERSION")));
         let line = Line {
@@ -198,11 +205,11 @@ impl Transport {
 
     /// Tries again, with back-off, after throttling and passing faults. Requests must bear being repeated.
     pub async fn call(&self, request: Request) -> Result<Response, RemoteError> {
-        let mut attempt = 1;
+        let (mut attempt, attempts) = (1, if request.streamed.is_some() { 1 } else { ATTEMPTS });
         loop {
             let (permit, line, request) = (self.calls.acquire_arc().await, self.line.clone(), request.clone());
             match self.threads.run(move || (line.exchange(request), permit).0).await {
-                Err(error) if error.is_transient() && attempt < ATTEMPTS => {
+                Err(error) if error.is_transient() && attempt < attempts => {
                     let most = FIRST_BACK_OFF * 4u32.pow(attempt - 1);
                     io::sleep(most / 2 + Duration::from_micros(io::random_below(most.as_micros() as u64 / 2))).await;
                     attempt += 1;
@@ -242,9 +249,20 @@ impl Line {
         let is_write = request.has_body();
         let parts = request.body.into_iter().map(Buf::reader);
         let body = parts.fold(Box::new(std::io::empty()) as Box<dyn Read>, |body, part| Box::new(body.chain(part)));
-        let body = if is_write { SendBody::from_owned_reader(body) } else { SendBody::none() };
+        let is_streamed = request.streamed.is_some();
+        let (head, body) = match request.streamed {
+            // A refusal that came while a long body was being written would be lost.
+            Some(streamed) => (head.header("expect", "100-continue"), SendBody::from_owned_reader(streamed)),
+            None if is_write => (head, SendBody::from_owned_reader(body)),
+            None => (head, SendBody::none()),
+        };
         let sent =
             head.body(body).map_err(|error| RemoteError::BadSetting(format!("cannot form the request: {error}")))?;
+
+        // A long body may take any time, so long as it moves.
+        let (limit, stall) = if is_streamed { (None, Some(CALL_TIMEOUT)) } else { (Some(CALL_TIMEOUT), None) };
+        let sent = self.agent.configure_request(sent).timeout_global(limit).timeout_recv_response(stall);
+        let sent = sent.timeout_per_write(stall).timeout_per_read(stall).build();
 
         let (head, mut body) = self.agent.run(sent).map_err(unanswered)?.into_parts();
         let body = body.with_config().limit(MAX_REPLY_BYTES).read_to_vec().map_err(unanswered)?;

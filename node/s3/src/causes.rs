@@ -51,7 +51,8 @@ impl From<Refusal> for Error {
             Refusal::BucketNotEmpty => Code::BucketNotEmpty,
             Refusal::QuotaExceeded { .. } => Code::QuotaExceeded,
             Refusal::CustomerKeyMissing | Refusal::CustomerKeyUnexpected => Code::InvalidRequest,
-            Refusal::CustomerKeyWrong => Code::InvalidArgument,
+            Refusal::CustomerKeyWrong | Refusal::ReplicaFromTheFuture => Code::InvalidArgument,
+            Refusal::ReplicaExists => Code::XReplicaExists,
         };
         sentence(code, &refusal)
     }
@@ -83,7 +84,9 @@ impl From<CatalogError> for Error {
             CatalogError::Refused(BucketExists { .. }) => Code::BucketAlreadyExists,
             CatalogError::Refused(TooManyBuckets) => Code::TooManyBuckets,
             CatalogError::Refused(DeletionCalledOff) => Code::OperationAborted,
-            CatalogError::Refused(NoObjectLock | VersioningLocked) => Code::InvalidBucketState,
+            CatalogError::Refused(NoObjectLock | VersioningLocked | ReplicationNeedsVersioning) => {
+                Code::InvalidBucketState
+            }
             CatalogError::Refused(AclsDisabled) => Code::InvalidBucketAclWithObjectOwnership,
             CatalogError::Refused(_) => Code::InvalidRequest,
             _ => Code::ServiceUnavailable,

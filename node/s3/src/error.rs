@@ -106,6 +106,7 @@ codes! {
     UnresolvableGrantByEmailAddress BadRequest "Tenants have no email address: grant by id.",
     XAmzContentSHA256Mismatch BadRequest "The body does not match x-amz-content-sha256.",
     XNoSuchBucketCompliance NotFound "The bucket is not a legacy compliant bucket.",
+    XReplicaExists Conflict "The bucket has this version already.",
     XNotImplemented NotImplemented "The request asks for something that is not implemented.",
 }
 

@@ -2,7 +2,7 @@
 
 use crate::{
     access::object_acl,
-    bucket::{cors, existence, lifecycle, protection, settings, sharing},
+    bucket::{cors, existence, lifecycle, protection, replication, settings, sharing},
     call::Call,
     error::{Code, Error, Result},
     form, listing, multipart, object,
@@ -117,9 +117,9 @@ operations! {
     GetBucketCors: Get Bucket "cors" SMALL => cors::get,
     PutBucketCors: Put Bucket "cors" SMALL => cors::put,
     DeleteBucketCors: Delete Bucket "cors" SMALL => cors::delete,
-    GetBucketReplication: Get Bucket "replication" SMALL => settings::get_replication,
-    PutBucketReplication: Put Bucket "replication" SMALL => not_built,
-    DeleteBucketReplication: Delete Bucket "replication" SMALL => settings::delete_replication,
+    GetBucketReplication: Get Bucket "replication" SMALL => replication::get,
+    PutBucketReplication: Put Bucket "replication" LARGE => replication::put,
+    DeleteBucketReplication: Delete Bucket "replication" SMALL => replication::delete,
     GetBucketConsistency: Get Bucket "x-ntap-sg-consistency" SMALL => settings::get_consistency,
     PutBucketConsistency: Put Bucket "x-ntap-sg-consistency" SMALL => settings::put_consistency,
     GetBucketLastAccessTime: Get Bucket "x-ntap-sg-lastaccesstime" SMALL => settings::get_last_access_time,
@@ -188,10 +188,6 @@ const NOT_BUILT: [&str; 19] = [
     "x-ntap-sg-compliance",
     "x-ntap-sg-metadata-notification",
 ];
-
-async fn not_built(call: &Call<'_>) -> Result<Response> {
-    Err(Error::not_implemented(format_args!("{:?}", call.operation)))
-}
 
 /// Whether a query parameter of this name picks the operation.
 pub fn is_subresource(name: &str) -> bool {

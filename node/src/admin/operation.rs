@@ -3,6 +3,7 @@
 use crate::serve::HostDisks;
 use ballast_catalog::{CatalogError, Refusal};
 use ballast_cluster::{Core, MembershipError};
+use ballast_grid::GridError;
 use ballast_http::Status;
 use futures::future::LocalBoxFuture;
 use serde::{Serialize, de::DeserializeOwned};
@@ -68,6 +69,16 @@ impl From<CatalogError> for ApiError {
             _ => Self::Unavailable,
         };
         kind(error.to_string())
+    }
+}
+
+impl From<GridError> for ApiError {
+    fn from(error: GridError) -> Self {
+        match error {
+            GridError::Catalog(error) => error.into(),
+            GridError::Refused(_) => Self::Refused(error.to_string()),
+            _ => Self::Unavailable(error.to_string()),
+        }
     }
 }
 

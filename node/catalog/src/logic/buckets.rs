@@ -48,6 +48,7 @@ pub(super) fn create(edit: &mut Edit, new: NewBucket, mark: ClockMark) -> Result
         public_access_block: None,
         ownership,
         cors: Vec::new(),
+        replication: Default::default(),
         tags,
     };
     check_ownership(&bucket)?;
@@ -68,6 +69,7 @@ pub(super) fn change(edit: &mut Edit, id: BucketId, change: BucketChange) -> Res
                 (bucket.epoch, bucket.deleting) = (bucket.epoch + 1, false);
             }
             set(&mut bucket, setting)?;
+            super::replication::check(edit, &bucket)?;
         }
         BucketChange::BeginDeletion => (bucket.epoch, bucket.deleting) = (bucket.epoch + 1, true),
         BucketChange::FinishDeletion { epoch } if deleting_at == Some(epoch) => {
@@ -111,6 +113,9 @@ fn set(bucket: &mut Bucket, setting: BucketSetting) -> Result<(), Refusal> {
         BucketSetting::Ownership(ownership) => bucket.ownership = ownership,
         BucketSetting::Cors(rules) => bucket.cors = rules,
         BucketSetting::Tags(tags) => bucket.tags = tags,
+        BucketSetting::CrossGrid(link) => bucket.replication.cross_grid = link,
+        BucketSetting::ReplicaKey(key) => bucket.replication.replica_key = key,
+        BucketSetting::Mirror(mirror) => bucket.replication.mirror = mirror,
     }
     check_ownership(bucket)
 }

@@ -59,6 +59,7 @@ pub(super) fn change_endpoint(edit: &mut Edit, change: EndpointChange) -> Result
             if matches!(role, EndpointRole::CloudPool(_)) && current(edit)?.used_pools.contains(&id) {
                 return Err(Refusal::PoolInUse(name).into());
             }
+            super::replication::check_unused(edit, id)?;
             edit.delete(Key::Endpoint(id));
         }
     }

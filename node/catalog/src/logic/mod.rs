@@ -5,6 +5,7 @@ mod edit;
 mod feed;
 mod ilm;
 mod members;
+mod replication;
 mod tenants;
 #[cfg(test)]
 mod tests;

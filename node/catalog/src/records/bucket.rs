@@ -1,7 +1,7 @@
 //! A bucket and its settings.
 
 use super::settings::spellings;
-use crate::{Acl, Consistency, Lifecycle, Ownership, PublicAccessBlock};
+use crate::{Acl, BucketReplication, Consistency, CrossGrid, Lifecycle, Mirror, Ownership, PublicAccessBlock};
 use ballast_types::{BucketId, TenantId, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::{sync::Arc, time::Duration};
@@ -15,7 +15,7 @@ pub struct Bucket {
     pub region: String,
     /// The site of the node that made it, where it votes under `strong-site`.
     pub home_site: String,
-    /// Starts at 1. Rises with each change of versioning, Object Lock or encryption, and when a deletion begins or is
+    /// Starts at 1. Rises with each change of versioning, Object Lock, encryption or replication, and when a deletion begins or is
     /// called off. The bucket's ranges refuse writes that were decided under an older one.
     pub epoch: u64,
     pub deleting: bool,
@@ -33,6 +33,7 @@ pub struct Bucket {
     pub ownership: Option<Ownership>,
     pub cors: Vec<CorsRule>,
     pub tags: Vec<Tag>,
+    pub replication: BucketReplication,
 }
 
 /// What a client chooses when it makes a bucket.
@@ -67,12 +68,16 @@ pub enum BucketSetting {
     Ownership(Option<Ownership>),
     Cors(Vec<CorsRule>),
     Tags(Vec<Tag>),
+    CrossGrid(Option<CrossGrid>),
+    ReplicaKey(Option<String>),
+    Mirror(Option<Arc<Mirror>>),
 }
 
 impl BucketSetting {
     /// Whether object writes depend on it, so that the bucket's ranges must be fenced after the change.
     pub fn raises_epoch(&self) -> bool {
         matches!(self, Self::Versioning(_) | Self::DefaultRetention(_) | Self::EncryptByDefault(_))
+            || matches!(self, Self::CrossGrid(_) | Self::Mirror(_))
     }
 }
 

@@ -6,6 +6,7 @@ pub(crate) mod endpoint;
 pub(crate) mod ilm;
 pub(crate) mod lifecycle;
 pub(crate) mod members;
+pub(crate) mod replication;
 pub(crate) mod settings;
 pub(crate) mod tenant;
 

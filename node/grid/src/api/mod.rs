@@ -6,7 +6,7 @@ mod multipart;
 pub mod objects;
 pub mod quota;
 
-use crate::Row;
+use crate::{Origin, Row};
 use ballast_catalog::{Bucket, Consistency};
 use std::sync::Arc;
 
@@ -16,10 +16,12 @@ pub struct Target {
     pub bucket: Arc<Bucket>,
     pub row: Row,
     pub consistency: Consistency,
+    /// Makes the version that is written a replica of another cluster's.
+    pub origin: Option<Origin>,
 }
 
 impl Target {
     pub fn new(bucket: &Arc<Bucket>, key: &str, consistency: Consistency) -> Self {
-        Self { bucket: bucket.clone(), row: Row::new(bucket.id, key), consistency }
+        Self { bucket: bucket.clone(), row: Row::new(bucket.id, key), consistency, origin: None }
     }
 }

@@ -74,7 +74,7 @@ impl Grid {
     ) -> Result<Version> {
         self.admit(&target.bucket, 0, 1).await?;
         self.command_under_terms(target, |bucket| CompleteUpload {
-            new: NewVersion::new(bucket, &conditions, etag, &checksum),
+            new: NewVersion::new(bucket, target, &conditions, etag, &checksum),
             upload,
             parts: parts.clone(),
         })

@@ -79,7 +79,7 @@ impl Grid {
 
     async fn put(&self, target: &Target, body: Body, new: NewObject) -> Result<Version> {
         self.command_under_terms(target, |bucket| PutObject {
-            new: NewVersion::new(bucket, &new.conditions, new.etag, &new.checksum),
+            new: NewVersion::new(bucket, target, &new.conditions, new.etag, &new.checksum),
             attributes: new.attributes.clone(),
             lock: new.lock,
             body: body.clone(),
@@ -96,7 +96,7 @@ impl Grid {
         bypass_governance: bool,
     ) -> Result<Deleted> {
         self.command_under_terms(target, |bucket| DeleteObject {
-            terms: Terms::of(bucket),
+            terms: Terms::of_write(bucket, target),
             id,
             conditions: conditions.clone(),
             authority: self.authority(bypass_governance),

@@ -20,6 +20,7 @@ pub fn start_for_ranges(grid: &Rc<Grid>, abandoned: Receiver<(Row, Abandon)>) {
     }
     io::spawn_background(ilm::restore::run(grid.clone())).detach();
     io::spawn_background(lifecycle::run(grid.clone())).detach();
+    io::spawn_background(crate::replication::run(grid.clone())).detach();
     io::spawn_background(lifecycle::follow_new_rules(grid.clone())).detach();
 }
 

@@ -38,6 +38,11 @@ impl Object {
     /// `span` must lie within the object, and `cipher` must be its own: see [`cipher`](Self::cipher).
     pub fn reader(&self, span: Range<u64>, cipher: Option<Cipher>) -> Reader {
         self.note_access();
+        self.quiet_reader(span, cipher)
+    }
+
+    /// As `reader`, for work that does not count as an access.
+    pub(crate) fn quiet_reader(&self, span: Range<u64>, cipher: Option<Cipher>) -> Reader {
         Reader {
             extents: self.last_extent().filter(|extent| extent.start <= span.start).cloned().into_iter().collect(),
             source: Rc::new(Source { object: self.clone(), cipher }),

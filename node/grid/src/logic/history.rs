@@ -7,7 +7,7 @@ use super::{
     ledger::{Ledger, Terms},
     tables::{CURRENT, HISTORY, NULL_VERSIONS},
 };
-use crate::{ETag, Refusal, Row, Stamp, Summary, Version, VersionId};
+use crate::{ETag, Origin, Refusal, Row, Stamp, Summary, Version, VersionId};
 use ballast_catalog::Versioning;
 use ballast_meta::{LogicError, Txn, View};
 use ballast_types::Timestamp;
@@ -32,6 +32,12 @@ pub fn find(view: &View, row: &Row, id: Option<VersionId>) -> Result<Option<Vers
     };
     let Some(stamp) = stamp else { return Ok(None) };
     Ok(HISTORY.get(view, row, &stamp.suffix())?.filter(|old| old.summary.id() == id))
+}
+
+/// Whether any version has this place in the key's order, whatever its id.
+pub fn has_stamp(view: &View, row: &Row, stamp: Stamp) -> Result<bool, LogicError> {
+    let is_current = CURRENT.get(view, row, &[])?.is_some_and(|current| current.summary.stamp == stamp);
+    Ok(is_current || HISTORY.get(view, row, &stamp.suffix())?.is_some())
 }
 
 /// As [`find`], but anything other than an object is refused.
@@ -110,6 +116,7 @@ pub struct Succession {
     /// The latest until now, unless it is the one replaced.
     previous: Option<Version>,
     replaced_null: Option<Unlocked>,
+    terms: Terms,
 }
 
 impl Succession {
@@ -129,7 +136,22 @@ impl Succession {
         let replaced_null = replaced_null.map(|null| Unlocked::check(null, Timestamp::default(), false)).transpose()?;
         let summary =
             Summary { stamp, is_null, is_marker: false, modified: txn.time(), size: 0, etag: ETag::default() };
-        Ok(Self { ledger, version: Version::new(summary), previous, replaced_null })
+        let succession = Self { ledger, version: Version::new(summary), previous, replaced_null, terms };
+        match terms.duties.origin {
+            Some(_) if is_null => Err(Refusal::StaleBucket.into()),
+            Some(origin) => succession.into_replica(txn, row, origin),
+            None => Ok(succession),
+        }
+    }
+
+    /// A replica takes the place that its stamp gives it, which may be beneath the latest. Both clusters then have the
+    /// same order, whichever way round the versions arrived.
+    fn into_replica(mut self, txn: &Txn, row: &Row, origin: Origin) -> Outcome<Self> {
+        origin.check(txn, row)?;
+        (self.version.summary.stamp, self.version.summary.modified) = (origin.stamp, origin.modified);
+        let newer = self.previous.take_if(|latest| latest.summary.stamp > origin.stamp);
+        self.version.superseded = newer.map(|latest| latest.summary.modified);
+        Ok(self)
     }
 
     pub fn commit(mut self, txn: &mut Txn, row: &Row) -> Result<Version, LogicError> {
@@ -139,6 +161,7 @@ impl Succession {
         if let Some(previous) = &mut self.previous {
             edit(txn, row, previous, |previous| previous.superseded = Some(self.version.summary.modified));
         }
+        self.terms.duties.carry_out(txn, row, &mut self.version, self.terms.epoch)?;
         rewrite(txn, row, &self.version);
         self.ledger.count_version(&self.version.summary, 1);
         self.ledger.save(txn);

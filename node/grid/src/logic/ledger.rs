@@ -2,9 +2,10 @@
 
 use super::{
     Command, Outcome, Query,
+    replication::Duties,
     tables::{BUCKETS, CURRENT, HISTORY},
 };
-use crate::{Refusal, Row, Summary};
+use crate::{Refusal, Row, Summary, Target};
 use ballast_catalog::{Bucket, Versioning};
 use ballast_meta::{LogicError, Txn, View};
 use ballast_types::Format;
@@ -41,13 +42,19 @@ impl Format for BucketState {
 /// The bucket's settings as the sender of a command saw them.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Terms {
-    epoch: u64,
+    pub epoch: u64,
     pub versioning: Versioning,
+    pub duties: Duties,
 }
 
 impl Terms {
     pub fn of(bucket: &Bucket) -> Self {
-        Self { epoch: bucket.epoch, versioning: bucket.versioning }
+        Self { epoch: bucket.epoch, versioning: bucket.versioning, duties: Duties::default() }
+    }
+
+    /// For a command that may make a version.
+    pub fn of_write(bucket: &Bucket, target: &Target) -> Self {
+        Self { duties: Duties::of(bucket, target), ..Self::of(bucket) }
     }
 }
 

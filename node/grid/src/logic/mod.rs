@@ -9,6 +9,7 @@ mod history;
 pub(crate) mod ledger;
 pub(crate) mod listing;
 pub(crate) mod objects;
+pub(crate) mod replication;
 pub(crate) mod segments;
 mod tables;
 pub(crate) mod tiering;
@@ -84,6 +85,8 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     tiering::Reposition,
     tiering::ChangeSegment,
     tiering::SetRestore,
+    replication::SettleTask,
+    replication::RetryTask,
 );
 
 requests!(AnyQuery, "an object query", run(&View):
@@ -103,6 +106,7 @@ requests!(AnyQuery, "an object query", run(&View):
     upkeep::ReadUpkeep,
     upkeep::ScanConcerns,
     tiering::FindRestores,
+    replication::FindTasks,
 );
 
 pub(crate) type Outcome<T> = Result<T, Stop>;

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Attributes, Checksum, Content, ETag, Encryption, Extent, Lock, Placed, Refusal, Retention, Row, SegmentKey,
-    Summary, Version, VersionId,
+    Summary, Target, Version, VersionId,
 };
 use ballast_catalog::{Acl, Bucket, DefaultRetention, Tag, Versioning};
 use ballast_meta::{Txn, View};
@@ -32,9 +32,15 @@ pub struct NewVersion {
 }
 
 impl NewVersion {
-    pub fn new(bucket: &Bucket, conditions: &Conditions, etag: ETag, checksum: &Option<Checksum>) -> Self {
+    pub fn new(
+        bucket: &Bucket,
+        target: &Target,
+        conditions: &Conditions,
+        etag: ETag,
+        checksum: &Option<Checksum>,
+    ) -> Self {
         Self {
-            terms: Terms::of(bucket),
+            terms: Terms::of_write(bucket, target),
             default_retention: bucket.object_lock.and_then(|lock| lock.default_retention),
             sent: ballast_io::wall_clock(),
             nonce: ballast_io::random(),

@@ -4,7 +4,7 @@ use super::{
     ledger::BucketState,
     upkeep::{Concern, Logbook},
 };
-use crate::{ContentId, Part, Row, Segment, Stamp, Upload, Version, VersionId, record::Garbage};
+use crate::{ContentId, Part, Row, Segment, Stamp, Task, Upload, Version, VersionId, record::Garbage};
 use ballast_meta::{Entry, LogicError, Txn, View};
 use ballast_types::Format;
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,11 @@ pub const CONCERNS: Table<Concern> = Table::new(80);
 pub const LOGBOOK: Table<Logbook> = Table::new(81);
 /// By content id, while it is being restored or is restored: a version that has it.
 pub const RESTORES: Table<VersionId> = Table::new(75);
+/// Replication's queues: by the version's stamp for cross-grid, and one entry for each key for CloudMirror.
+pub const CROSS_GRID_WAITING: Table<Task> = Table::new(90);
+pub const CROSS_GRID_FAILED: Table<Task> = Table::new(91);
+pub const MIRROR_WAITING: Table<Task> = Table::new(92);
+pub const MIRROR_FAILED: Table<Task> = Table::new(93);
 
 #[derive(Serialize, Deserialize)]
 pub struct Number(pub u64);

@@ -18,6 +18,11 @@ impl Stamp {
         Self((u128::from(order) << 64 | u128::from(nonce)).to_be_bytes())
     }
 
+    /// No earlier than the version's own.
+    pub(crate) fn time(self) -> Timestamp {
+        Timestamp::from_millis((u128::from_be_bytes(self.0) >> (64 + 12)) as u64)
+    }
+
     /// Sorts the newest first.
     pub(crate) fn suffix(self) -> [u8; 16] {
         self.0.map(|byte| !byte)

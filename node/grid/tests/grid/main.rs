@@ -8,6 +8,7 @@ mod lifecycle;
 mod locks;
 mod model;
 mod multipart;
+mod replicas;
 mod sealing;
 mod space;
 mod tiering;

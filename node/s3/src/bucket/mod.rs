@@ -4,6 +4,7 @@ pub mod cors;
 pub mod existence;
 pub mod lifecycle;
 pub mod protection;
+pub mod replication;
 pub mod settings;
 pub mod sharing;
 

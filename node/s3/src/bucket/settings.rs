@@ -65,15 +65,6 @@ pub async fn get_compliance(call: &Call<'_>) -> Result<Response> {
     Err(not_configured(call, Code::XNoSuchBucketCompliance))
 }
 
-pub async fn get_replication(call: &Call<'_>) -> Result<Response> {
-    Err(not_configured(call, Code::ReplicationConfigurationNotFoundError))
-}
-
-/// No bucket replicates, so what it asks for already holds.
-pub async fn delete_replication(_call: &Call<'_>) -> Result<Response> {
-    Ok(Response::new(Status::NoContent))
-}
-
 pub async fn get_website(call: &Call<'_>) -> Result<Response> {
     Err(not_configured(call, Code::NoSuchWebsiteConfiguration))
 }

@@ -62,6 +62,11 @@ pub fn new_cipher(call: &Call<'_>, target: &Target) -> Result<Option<Cipher>> {
     let customer = OWN_KEY.parse(call)?;
     let encrypt = match (call.headers.get(SSE), &customer) {
         (None, None) => Encrypt::ByDefault,
+        (None, Some(_)) if target.bucket.replication.sends() => {
+            return Err(
+                Code::InvalidRequest.because("A bucket that replicates takes no customer's key, as none is kept.")
+            );
+        }
         (None, Some(key)) => Encrypt::Customer(key),
         (Some(_), Some(_)) => {
             return Err(Code::InvalidArgument.because(format!("{SSE} and a customer's key exclude each other.")));

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     access::{self, Right},
+    bucket::replication,
     call::Call,
     error::{Code, Error, Result},
     multipart::MAX_PARTS,
@@ -127,6 +128,7 @@ fn describe(call: &Call<'_>, version: &Version, selection: &Selection) -> Result
         add_checksum(&mut response, version, selection);
     }
     reply::add_expiration(&mut response, resource.bucket, resource.key, version);
+    replication::add_status(&mut response, version);
     lock::add_headers(&mut response, call, resource, &version.lock);
     encryption::add_headers(&mut response, call, reply::encryption_of(version));
     Ok(response)

@@ -3,6 +3,7 @@
 use super::lock::bypasses_governance;
 use crate::{
     access::{self, Resource, Right},
+    bucket::replication,
     call::Call,
     error::{Code, Error, Result},
     request::{check_key_length, url},
@@ -48,7 +49,7 @@ impl Call<'_> {
     /// The request's own key, for the grid.
     pub fn grid_target(&self) -> Result<Target> {
         let bucket = self.bucket()?;
-        Ok(Target::new(bucket, self.key(), self.consistency(bucket)?))
+        Ok(Target { origin: replication::origin(self)?, ..Target::new(bucket, self.key(), self.consistency(bucket)?) })
     }
 
     /// As `grid_target`, for an operation that makes a version and so cannot name one.

@@ -22,14 +22,14 @@ pub struct Names {
 }
 
 pub fn names(algorithm: Algorithm) -> Names {
-    let (name, header, element) = match algorithm {
-        Algorithm::Crc32 => ("CRC32", "x-amz-checksum-crc32", "ChecksumCRC32"),
-        Algorithm::Crc32c => ("CRC32C", "x-amz-checksum-crc32c", "ChecksumCRC32C"),
-        Algorithm::Crc64Nvme => ("CRC64NVME", "x-amz-checksum-crc64nvme", "ChecksumCRC64NVME"),
-        Algorithm::Sha1 => ("SHA1", "x-amz-checksum-sha1", "ChecksumSHA1"),
-        Algorithm::Sha256 => ("SHA256", "x-amz-checksum-sha256", "ChecksumSHA256"),
+    let (header, element) = match algorithm {
+        Algorithm::Crc32 => ("x-amz-checksum-crc32", "ChecksumCRC32"),
+        Algorithm::Crc32c => ("x-amz-checksum-crc32c", "ChecksumCRC32C"),
+        Algorithm::Crc64Nvme => ("x-amz-checksum-crc64nvme", "ChecksumCRC64NVME"),
+        Algorithm::Sha1 => ("x-amz-checksum-sha1", "ChecksumSHA1"),
+        Algorithm::Sha256 => ("x-amz-checksum-sha256", "ChecksumSHA256"),
     };
-    Names { name, header, element }
+    Names { name: algorithm.name(), header, element }
 }
 
 pub fn kind_name(kind: ChecksumKind) -> &'static str {

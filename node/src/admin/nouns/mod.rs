@@ -25,11 +25,13 @@ macro_rules! nouns {
 
 mod cluster_key;
 mod disk;
+mod endpoint;
 mod group;
 pub mod join_token;
 mod key;
 mod node;
 mod recover;
+mod replication;
 mod settings;
 pub mod status;
 mod tenant;
@@ -46,5 +48,7 @@ nouns! {
     Key => key,
     ClusterKey => cluster_key,
     Settings => settings,
+    Endpoint => endpoint,
+    Replication => replication,
     Recover => recover,
 }
