@@ -4,6 +4,7 @@ mod admin;
 mod config;
 mod data_dir;
 mod demo;
+mod offline;
 mod serve;
 
 use clap::Parser;
@@ -24,6 +25,8 @@ enum Command {
     Serve(Box<config::Config>),
     /// Look after a running cluster
     Admin(Box<admin::Command>),
+    /// Inspect, verify or erase a disk that no node has open
+    Disk(offline::Command),
     /// Run a cluster of several nodes on this machine, to try things out
     Demo(demo::Command),
 }
@@ -36,6 +39,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Serve(config) => config.load().and_then(serve::run),
         Command::Admin(command) => command.run(),
+        Command::Disk(command) => command.run(),
         Command::Demo(command) => command.run(),
     };
     match outcome {

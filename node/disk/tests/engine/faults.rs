@@ -126,8 +126,12 @@ fn heavy_rot_gives_errors_and_never_wrong_bytes() {
                 (0..random_below(400)).for_each(|_| _ = rig.medium.rot());
             }
             rig.crash();
+            let had_failed = disk.usage().failed.is_some();
             match rig.try_open().await {
                 Ok(disk) => {
+                    // A disk that has failed does not seal its last commit, so rot there is reported as a torn write.
+                    assert!(had_failed || disk.torn_at_open().is_empty());
+                    model.shards.borrow_mut().retain(|id, _| !disk.torn_at_open().contains(id));
                     if let Err(complaint) = model.compare(&disk).await {
                         assert!(complaint.contains("checksum"), "{complaint}");
                     }

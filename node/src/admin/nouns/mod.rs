@@ -31,7 +31,9 @@ pub mod join_token;
 mod key;
 mod node;
 mod recover;
+mod repair;
 mod replication;
+mod scrub;
 mod settings;
 pub mod status;
 mod tenant;
@@ -47,6 +49,8 @@ nouns! {
     Group => group,
     Key => key,
     ClusterKey => cluster_key,
+    Repair => repair,
+    Scrub => scrub,
     Settings => settings,
     Endpoint => endpoint,
     Replication => replication,
