@@ -2,5 +2,6 @@
 
 mod joining;
 mod leaving;
+mod moving;
 mod starting;
 mod stock;

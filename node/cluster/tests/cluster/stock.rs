@@ -11,14 +11,14 @@ use std::{rc::Rc, time::Duration};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 const BUCKET: &str = "stock";
-const OBJECTS: usize = 12;
+pub const OBJECTS: usize = 12;
 
 /// From empty, through copies, to two striped segments.
 fn contents(number: usize) -> Vec<u8> {
     (0..number * number * 400).map(|at| (at % 251 + number) as u8).collect()
 }
 
-fn target(core: &Core, number: usize) -> Target {
+pub fn target(core: &Core, number: usize) -> Target {
     let snapshot = core.catalog.last_known();
     Target::new(snapshot.bucket(BUCKET).unwrap(), &format!("key-{number}"), Consistency::StrongGlobal)
 }

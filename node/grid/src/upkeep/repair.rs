@@ -51,34 +51,30 @@ impl Grid {
         if outlook.margin(segment).is_none() {
             return Err(GridError::Unreadable(out_of_reach(segment, &outlook.inventory)));
         }
-        let goals = self.goals(segment);
+        let (goals, placements) = (self.goals(segment), &segment.placements);
         // Before a segment is left with fewer shards, those that stay must be known to be good.
-        let sheds_copies = |(goal, (_, placement)): (&Goal, (_, &Placement))| matches!((Scheme::of(placement), goal.scheme), (Scheme::Copies(now), Scheme::Copies(wanted)) if wanted < now);
-        if goals.len() < segment.placements.len()
-            || goals.iter().zip(segment.placements.iter().enumerate()).any(sheds_copies)
-        {
+        if goals.len() < placements.len() || goals.iter().zip(placements).any(has_spare_copies) {
             let examined = self.examine(segment).await.into_iter();
             spoiled.extend(examined.filter(|(.., health)| *health != Health::Intact).map(|(shard, ..)| shard));
         }
         spoiled.extend(segment.shards().filter(|shard| outlook.is_lost(shard.disk)));
 
-        let (mut positions, mut failure) = (0..segment.placements.len(), None);
-        for goal in &goals {
-            let position = positions.next().unwrap_or(segment.placements.len());
-            let is_sound = |placement: &Placement| !placement.shards().iter().any(|shard| spoiled.contains(shard));
-            if !segment
-                .placements
-                .get(position)
-                .is_some_and(|placement| goal.is_met_by(placement) && is_sound(placement))
-            {
+        let is_sound = |placement: &Placement| !placement.shards().iter().any(|shard| spoiled.contains(shard));
+        let mut failure = None;
+        // A placement can be added only after the last, so later goals wait for an earlier one that has none.
+        for (position, goal) in goals.iter().enumerate().take(placements.len() + 1) {
+            if !placements.get(position).is_some_and(|placement| goal.is_met_by(placement) && is_sound(placement)) {
                 match self.approach(address, segment, position, goal, &spoiled).await {
                     Ok(()) => return Ok(()),
                     Err(error) => failure = failure.or(Some(error)),
                 }
             }
         }
-        failure.map_or(Ok(()), Err)?;
-        self.shed(address, segment, &positions.collect::<Vec<_>>()).await
+        match failure {
+            Some(error) => Err(error),
+            None if goals.is_empty() || goals.len() >= placements.len() => Ok(()),
+            None => self.replace_placements(address, segment, placements[..goals.len()].to_vec()).await,
+        }
     }
 
     /// Takes a segment all the way to its final place, at the pace of repairs.
@@ -119,16 +115,10 @@ impl Grid {
             outcome => outcome,
         }
     }
+}
 
-    /// Drops the placements at `positions`, but never a segment's last.
-    async fn shed(&self, address: &SegmentAddress, segment: &Segment, positions: &[usize]) -> Result<()> {
-        let kept = segment.placements.iter().enumerate().filter(|(position, _)| !positions.contains(position));
-        match kept.map(|(_, placement)| placement.clone()).collect::<Vec<_>>() {
-            _ if positions.is_empty() => Ok(()),
-            kept if kept.is_empty() => Err(GridError::TooFewDisks { wanted: 1 }),
-            kept => self.replace_placements(address, segment, kept).await,
-        }
-    }
+fn has_spare_copies((goal, placement): (&Goal, &Placement)) -> bool {
+    matches!((Scheme::of(placement), goal.scheme), (Scheme::Copies(now), Scheme::Copies(wanted)) if wanted < now)
 }
 
 pub fn out_of_reach(segment: &Segment, inventory: &Inventory) -> String {
