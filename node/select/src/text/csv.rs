@@ -134,8 +134,8 @@ impl CsvReader {
         Ok(match self.splitter.split(text, start, &mut self.fields)? {
             None => Line::Incomplete,
             Some(end) if end - start > MAX_RECORD_BYTES => return Err(too_long()),
-            // An editor adds a last line end even to a file with another terminator.
-            Some(end) if first <= b'\r' && cursor.text[start..end].trim_matches(['\r', '\n']).is_empty() => {
+            // White space alone is a blank line. So is the last line end that an editor adds after another terminator.
+            Some(end) if self.fields.len() == 1 && cursor.text[start..end].trim_ascii_start().is_empty() => {
                 Line::Nothing(after(end))
             }
             Some(end) => Line::Record(after(end)),

@@ -195,6 +195,12 @@ impl JsonReader {
             return Ok(());
         }
         let columns = &sink.query.columns;
+        let is_lone_array =
+            self.records_read == 0 && self.open.is_empty() && json.is_some_and(|json| json.starts_with('['));
+        if is_lone_array && columns.iter().any(|path| matches!(path.first(), Some(PathStep::Name(_)))) {
+            let message = "The record is an array, which has no names. To query its elements, use FROM S3Object[*][*].";
+            return Err(Code::InvalidKeyPath.because(message));
+        }
         let looks_inside = !columns.is_empty() || sink.query.projections.is_none();
         let members = json.filter(|_| looks_inside).map(|json| json::members(json, scratch)).transpose()?.flatten();
         let slots = scratch.arena.alloc_slice_fill_copy(columns.len(), Value::Missing);

@@ -17,7 +17,7 @@ fn untidy_files_give_the_rows_of_a_clean_one() {
         "\u{feff}\"id\",\"name\",\"note\"\r\n\"1\",\"Zoë\",\"x\"\r\n\"2\",\"Bo\",\"\"",
         "id,name,note\r1,Zoë,x\r2,Bo,\r",
         "id,name,note\n1,Zoë,x\n2,Bo,",
-        "\n\r\nid,name,note\n\n1,Zoë,x\r\r\n2,Bo,\n\n\n",
+        "\n\r\nid,name,note\n\n1,Zoë,x\r\r\n \t \n2,Bo,\n\n\n",
         "id,name,note\n1,Zoë,x\n2,Bo\n",
         "ID, Name ,NOTE\n1, \"Zoë\" ,x\n2,Bo,\n",
         "# it's \"new\nid,name,note\n1,Zoë,x\n#3,Al,\n2,Bo,\n#",

@@ -81,3 +81,10 @@ fn a_bad_line_is_named() {
     assert_refused(&query, "{}\n\n{\"a\":}\n{}\n", Code::JSONParsingError, &["Record 2 (line 3)"]);
     assert_refused(&query, "{}\n{\"a\":1", Code::JSONParsingError, &["Record 2"]);
 }
+
+#[test]
+fn an_array_taken_for_its_elements_is_refused() {
+    let file = r#"[{"a": 1}]"#;
+    assert_refused(&on_json("SELECT s.a FROM S3Object[*] s"), file, Code::InvalidKeyPath, &["S3Object[*][*]"]);
+    assert_eq!(rows(&on_json("SELECT s[0].a FROM S3Object[*] s"), file), "{\"a\":1}\n");
+}
