@@ -11,7 +11,6 @@ use crate::{
 
 /// A turn ends once this much output waits to be sent.
 const PAUSE_BYTES: usize = 128 << 10;
-const WORK_PER_TOKEN: usize = 4;
 
 pub struct Sink {
     pub query: Query,
@@ -40,7 +39,7 @@ impl Sink {
     /// `write_whole` writes all the record's fields, and is called only for `SELECT *`.
     #[inline]
     pub fn accept(&mut self, record: Record<'_>, write_whole: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
-        record.scratch.count(self.query.tokens * WORK_PER_TOKEN);
+        record.scratch.count(self.query.work_per_record);
         if let Some(filter) = &self.query.filter
             && record.truth(filter)? != Some(true)
         {

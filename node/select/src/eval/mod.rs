@@ -11,8 +11,11 @@ use crate::{
     error::{Code, Result, excerpt},
     scratch::Scratch,
     sql::{Case, Comparator, Expr},
-    value::{Arithmetic, Comparison, Value},
+    value::{Arithmetic, Comparison, Number, Value},
 };
+
+/// A decimal that has to be rounded takes about a microsecond.
+const WORK_PER_DECIMAL: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
@@ -107,6 +110,9 @@ impl<'a> Record<'a> {
         for (operation, operand) in steps {
             let Some(operand) = self.value(operand)?.to_number()? else { return Ok(Value::Null) };
             result = result.apply(*operation, operand)?;
+            if matches!(result, Number::Decimal(_)) {
+                self.scratch.count(WORK_PER_DECIMAL);
+            }
         }
         Ok(Value::Number(result))
     }

@@ -95,7 +95,7 @@ impl Column {
         if held.len() < page_bytes {
             return self.fetch.need(page_bytes).map(Some);
         }
-        usage.count_page(page_bytes, header.header_bytes + header.plain_bytes)?;
+        usage.count_page(&header)?;
         scratch.count(WORK_PER_PAGE + header.memory_bytes());
         let stored = self.fetch.take(page_bytes).split_off(header.header_bytes);
         self.open(&header, header.page(stored, self.compression, self.present_level > 0)?);

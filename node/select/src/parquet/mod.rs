@@ -107,7 +107,7 @@ impl ParquetScan {
                     if rows.next_group == rows.metadata.num_row_groups() {
                         return Ok(Step::Done);
                     }
-                    scratch.count(sink.query.tokens * WORK_PER_VALUE + rows.leaves.len() * COLUMN_BYTES);
+                    scratch.count(sink.query.work_per_record * WORK_PER_VALUE + rows.leaves.len() * COLUMN_BYTES);
                     rows.start_group(&self.range, self.object_bytes, &sink.query, &mut self.usage)?;
                 }
                 State::Rows(rows) => {

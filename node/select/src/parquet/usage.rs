@@ -1,5 +1,6 @@
 //! The memory that a Parquet scan holds, and the bytes that it has decompressed, each against its limit.
 
+use super::page::PageHeader;
 use crate::{
     error::{Code, Result},
     memory::{MemoryPool, Reservation},
@@ -16,11 +17,20 @@ pub struct Usage {
     pages_bytes: usize,
     stored_bytes: u64,
     pub plain_bytes: u64,
+    /// With what decoders allocate, which a page can also inflate.
+    expanded_bytes: u64,
 }
 
 impl Usage {
     pub fn new(memory: &MemoryPool) -> Self {
-        Self { reservation: memory.reservation(), metadata_bytes: 0, pages_bytes: 0, stored_bytes: 0, plain_bytes: 0 }
+        Self {
+            reservation: memory.reservation(),
+            metadata_bytes: 0,
+            pages_bytes: 0,
+            stored_bytes: 0,
+            plain_bytes: 0,
+            expanded_bytes: 0,
+        }
     }
 
     pub fn hold_metadata(&mut self, bytes: usize) -> Result<()> {
@@ -42,9 +52,10 @@ impl Usage {
         self.exchange(self.pages_bytes, 0)
     }
 
-    pub fn count_page(&mut self, stored_bytes: usize, plain_bytes: usize) -> Result<()> {
-        self.stored_bytes += stored_bytes as u64;
-        self.plain_bytes += plain_bytes as u64;
-        check_expansion(self.stored_bytes, self.plain_bytes)
+    pub fn count_page(&mut self, page: &PageHeader) -> Result<()> {
+        self.stored_bytes += (page.header_bytes + page.stored_bytes) as u64;
+        self.plain_bytes += (page.header_bytes + page.plain_bytes) as u64;
+        self.expanded_bytes += page.memory_bytes() as u64;
+        check_expansion(self.stored_bytes, self.expanded_bytes)
     }
 }

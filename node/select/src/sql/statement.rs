@@ -3,6 +3,8 @@
 use super::{Context, Expr, Kind, Name, Parser, PathStep, Projection, Query};
 use crate::error::{Code, Result};
 
+const WORK_PER_TOKEN: usize = 4;
+
 /// Clauses of standard SQL that S3 Select lacks.
 const REFUSED: [(&str, Code, &str); 6] = [
     (",", Code::MultipleDataSourcesUnsupported, "A second table"),
@@ -51,7 +53,8 @@ impl Parser<'_> {
             SelectList::Projections(projections) => Some(projections),
         };
         let (columns, aggregates) = (self.columns(&table), std::mem::take(&mut self.aggregates));
-        Ok(Query { projections, aggregates, from: table.path, filter, limit, columns, tokens: self.tokens.len() })
+        let work_per_record = self.tokens.iter().map(|token| WORK_PER_TOKEN + token.text.len()).sum();
+        Ok(Query { projections, aggregates, from: table.path, filter, limit, columns, work_per_record })
     }
 
     fn select_list(&mut self) -> Result<SelectList> {

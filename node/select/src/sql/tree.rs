@@ -17,8 +17,8 @@ pub struct Query {
     pub limit: Option<u64>,
     /// The paths into a record that the query uses. A reader fills one slot for each.
     pub columns: Vec<Vec<PathStep>>,
-    /// A measure of the work that a record costs.
-    pub tokens: usize,
+    /// What a record costs apart from its own text, in the units of the work meter.
+    pub work_per_record: usize,
 }
 
 pub struct Projection {

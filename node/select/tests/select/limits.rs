@@ -103,6 +103,8 @@ fn a_turn_is_bounded_and_limit_ends_the_scan() {
     };
     assert_eq!(start("SELECT * FROM S3Object LIMIT 2"), (Step::Done, 200));
     assert!(matches!(start("SELECT * FROM S3Object"), (Step::Continue, ..200_000)));
+    let long_literal = format!("SELECT a FROM S3Object WHERE a LIKE '%{}%'", "y".repeat(5000));
+    assert_eq!(start(&long_literal), (Step::Continue, 0));
     assert_eq!(
         start(&format!("SELECT COUNT(*) FROM S3Object WHERE TRUE{}", " OR a=a".repeat(500))),
         (Step::Continue, 0)

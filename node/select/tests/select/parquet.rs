@@ -117,6 +117,15 @@ fn a_schema_nested_without_end_is_refused() {
 }
 
 #[test]
+fn a_page_that_claims_millions_of_values_is_refused_before_they_are_allocated() {
+    let mut file = file(1, 10, WriterProperties::builder());
+    // The first page is a dictionary. Its header's field 7 opens with the count, 10, which becomes 2^24.
+    let count = file.windows(3).position(|bytes| bytes == [0x4c, 0x15, 20]).unwrap() + 2;
+    file.splice(count..=count, [0x80, 0x80, 0x80, 0x10]);
+    assert_refused(&on_parquet("SELECT id FROM S3Object"), file, Code::InvalidCompressionFormat, &["expand"]);
+}
+
+#[test]
 fn scans_share_a_memory_limit() {
     let (file, pool) = (file(1, 10, WriterProperties::builder()), MemoryPool::new(3 << 20));
     let start = || {
