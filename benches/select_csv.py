@@ -80,6 +80,8 @@ def compare(node: Node, path: Path, repeat: int) -> None:
     def theirs() -> list[Decimal]:
         return [Decimal(field) for field in database.execute(their_sql).fetchall()[0]]
 
+    # Forgets the peak of the node's start.
+    Path(f"/proc/{node.pid}/clear_refs").write_text("5")
     memory_before = node.memory_bytes()
     seconds: dict[str, list[float]] = {"Ballast": [], f"DuckDB {duckdb.__version__}": []}
     for _ in range(repeat):
