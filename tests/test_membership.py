@@ -94,3 +94,19 @@ def test_a_node_that_lost_its_metadata_device_is_rebuilt_on_its_old_disks(make_c
     assert [(disk["id"], disk["node"]) for disk in first.status()["disks"]] == [(1, 1), (2, 4), (3, 3)]
     third.kill()
     ledger.check_all(second.s3(retry=True))
+
+
+def test_recovery_says_what_may_be_lost_and_asks_first(make_cluster):
+    north, south = make_cluster(["north", "south"], **SMALL)
+    ledger = filled(north)
+    north.kill()
+    south.wait_health("unavailable")
+    assert "no site" in south.admin("recover", "--lost-site", "nord", check=False).stderr
+    asked = south.admin("recover", "--lost-site", "north", check=False).stderr
+    assert all(words in asked for words in ("MAY BE LOST", "all objects", "shut out for good: 1", "--yes")), asked
+    assert not south.is_ready()
+
+    south.admin("recover", "--lost-site", "north", "--yes")
+    south.wait_health("ok")
+    ledger.put(south.s3(), "after", KIB)
+    ledger.check_all(south.s3())

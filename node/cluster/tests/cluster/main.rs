@@ -3,5 +3,6 @@
 mod joining;
 mod leaving;
 mod moving;
+mod recovering;
 mod starting;
 mod stock;
