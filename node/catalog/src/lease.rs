@@ -51,19 +51,36 @@ impl Catalog {
     }
 
     pub(crate) async fn commit(&self, command: Command) -> Result<(Revision, Result<Outcome, Refusal>), CatalogError> {
-        // Two sites hold it, so that the loss of a site cannot bring back a revoked key.
-        let reply = Reply::decode(&self.meta.write(SYSTEM_ROW, command.encode().into(), WriteLevel::TwoSites).await?)?;
+        let level = self.write_level(&command);
+        let reply = Reply::decode(&self.meta.write(SYSTEM_ROW, command.encode().into(), level).await?)?;
         Ok((reply.revision, reply.outcome))
     }
 
+    /// Two sites hold a change, so that the loss of one cannot bring back a revoked key. But while only one site is
+    /// up, its nodes must still take leases, and its operator must be able to mend the cluster.
+    fn write_level(&self, command: &Command) -> WriteLevel {
+        let (snapshot, view) = (self.last_known(), self.peers.view());
+        let mut sites_up = snapshot.nodes().filter(|node| view.is_up(node.id)).map(|node| &node.site);
+        let first = sites_up.next();
+        match command {
+            Command::MarkAbsent(_) | Command::MarkPresent(_) | Command::MarkClock(_) => WriteLevel::Majority,
+            Command::Change(Change::Member(MemberChange::ShutOut(_)), _) => WriteLevel::Majority,
+            Command::Change(Change::Member(_), _) if sites_up.all(|site| Some(site) == first) => WriteLevel::Majority,
+            _ => WriteLevel::TwoSites,
+        }
+    }
+
     pub(crate) async fn commit_everywhere(&self, command: Command) -> Result<Outcome, CatalogError> {
+        let is_join = matches!(command, Command::Change(Change::Member(MemberChange::Join { .. }), _));
         let (revision, outcome) = self.commit(command).await?;
+        // A node that waits to be admitted has no copy yet, and cannot answer.
+        let applicant = if let (true, Ok(Outcome::Node(node))) = (is_join, &outcome) { Some(node.id) } else { None };
         let committed = now();
         _ = timeout(LEASE_ELSEWHERE, async {
             // Only a copy that holds the change names every node that might miss it.
             self.catch_up(revision).await;
             let others: Vec<_> = self.last_known().nodes().map(|node| node.id).collect();
-            let others = others.into_iter().filter(|node| *node != self.peers.local());
+            let others = others.into_iter().filter(|node| *node != self.peers.local() && Some(*node) != applicant);
             join_all(others.map(|node| self.outlast_old_copy(node, revision, committed))).await;
         })
         .await;

@@ -57,7 +57,7 @@ impl Core {
         Ok(describe(&self.catalog.last_known(), lost, done))
     }
 
-    /// The first tries go unanswered where a second site is lost, since changes wait to be held by two.
+    /// The system range may take a moment to find its feet.
     async fn shut_out(&self, node: NodeId) -> Result<(), MembershipError> {
         while self.catalog.last_known().node(node).is_some_and(|node| !node.shut_out) {
             match self.catalog.change(Change::Member(MemberChange::ShutOut(node))).await {

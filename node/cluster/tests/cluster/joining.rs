@@ -6,7 +6,7 @@ use ballast_cluster::{
     StartError, Token,
     testing::{NodeSpec, SimNode},
 };
-use ballast_io::{sim, sleep};
+use ballast_io::{now, sim, sleep};
 use ballast_types::NodeId;
 
 async fn token(member: &SimNode, purpose: JoinPurpose) -> Token {
@@ -40,6 +40,15 @@ fn of_nodes_that_race_for_a_single_use_token_one_gets_in() {
         let outcomes = futures::future::join_all((0..4).map(|_| join_with(&token))).await;
         assert_eq!(outcomes.iter().flatten().count(), 1);
         assert_eq!(node_ids(&first).await, [1, 2]);
+    });
+}
+
+#[test]
+fn joining_a_healthy_cluster_waits_for_no_lease() {
+    sim::run(1, async {
+        let (cluster, began) = (stocked_nodes(2).await, now());
+        cluster.add_node(NodeSpec::default()).await;
+        assert!(began.elapsed() < 3 * SECOND, "{:?}", began.elapsed());
     });
 }
 

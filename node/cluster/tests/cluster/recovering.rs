@@ -2,7 +2,7 @@
 
 use crate::stock::{SECOND, assert_refused, check_stock, node_ids, put, status, stocked, stocked_nodes};
 use ballast_catalog::{JoinPurpose, Protection};
-use ballast_cluster::{Core, Health, testing::NodeSpec};
+use ballast_cluster::{Core, DataLoss, Health, testing::NodeSpec};
 use ballast_io::{sim, sleep};
 use ballast_types::{DiskId, NodeId};
 use std::rc::Rc;
@@ -63,5 +63,21 @@ fn one_survivor_of_three_gets_its_stripes_back_with_a_lost_nodes_disks() {
         cluster.wait_healthy().await;
         assert_eq!(node_ids(&survivor).await, [3, 4]);
         check_stock(&returning).await;
+    });
+}
+
+#[test]
+fn the_voting_site_needs_no_recovery_to_restart_a_node_and_remove_the_other_site() {
+    sim::run(1, async {
+        let cluster = stocked(Protection::Auto, ["north", "south", "north"].map(NodeSpec::in_site)).await;
+        cluster.node(1).machine.lose_power();
+        sleep(8 * SECOND).await;
+        let (north, restarted) = (cluster.node(0), cluster.node(2));
+        restarted.port.set(7000);
+        restarted.start().await.unwrap();
+        restarted.wait_ready().await;
+        north.run(async |core| core.remove_node(NodeId(2), DataLoss::Refuse).await).await.unwrap();
+        cluster.wait_healthy().await;
+        check_stock(&restarted).await;
     });
 }
