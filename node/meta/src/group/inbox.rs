@@ -27,6 +27,13 @@ impl Group {
         }
     }
 
+    /// A quiet leader would not find out by itself.
+    pub fn announce_loss(&self, cx: &mut Context) {
+        if let Some(leader) = self.leader().filter(|leader| *leader != self.replica) {
+            self.send(cx, leader, Body::Lost);
+        }
+    }
+
     fn step(&mut self, cx: &mut Context, from: ReplicaId, mut message: RaftMessage) {
         self.admit_entries(cx, &mut message);
         let Some(message) = message.into_raft(from, self.replica) else { return };

@@ -126,8 +126,17 @@ impl Group {
                 let sites = replicas
                     .filter(|replica| chosen(replica))
                     .filter_map(|replica| cx.topology.site(replica.id.node()));
-                are_several(sites) || !cx.topology.has_several_sites()
+                are_several(sites) || !self.may_span_sites(cx)
             }
+        }
+    }
+
+    /// A node that has just started has no topology yet, and must not take that for a cluster of one site.
+    fn may_span_sites(&self, cx: &Context) -> bool {
+        if cx.topology.members.is_empty() {
+            self.descriptor.replicas.len() > 1
+        } else {
+            cx.topology.has_several_sites()
         }
     }
 
@@ -201,7 +210,7 @@ impl Group {
             |voter: &Replica| self.descriptor.is_majority(|other| site(other).is_none() || site(other) == site(voter));
         match level {
             WriteLevel::Majority => true,
-            WriteLevel::TwoSites if !cx.topology.has_several_sites() => true,
+            WriteLevel::TwoSites if !self.may_span_sites(cx) => true,
             WriteLevel::TwoSites => {
                 !self.descriptor.is_joint() && !self.descriptor.voters().any(has_majority_in_site_of)
             }

@@ -13,10 +13,9 @@ use crate::{
         lifecycle,
         records::{Garbage, Stored},
     },
-    range::{RangeId, Replica, ReplicaId, Role},
-    recovery::{SERIAL_LEAP, VERSION_LEAP},
+    range::{RangeId, ReplicaId},
     registry::Local,
-    store::{Batch, Store},
+    store::Store,
     wire::Reply,
 };
 use ballast_io::{sleep, spawn};
@@ -73,8 +72,12 @@ impl Lane {
     }
 
     /// The replica's leader will replace it. Its rows and log are kept until then, and a restart tries it again.
-    pub(super) fn give_up(&self, range: RangeId, cause: String) {
+    pub(super) fn give_up(self: &Rc<Self>, range: RangeId, cause: String) {
         tracing::error!(%range, %cause, "a metadata replica has stopped");
+        self.with_group(range, |group, cx| group.announce_loss(cx));
+        // If the store as a whole has failed, this finds it out and stops the node.
+        let lane = self.clone();
+        spawn(async move { lane.flush_store().await }).detach();
         self.halt(range);
         self.node.registry.update(|all| all.change(range, |local| local.failure = Some(cause)));
     }
@@ -168,23 +171,10 @@ impl Lane {
             Err(error) => tracing::error!(%range, %error, "recovering a range without the end of its log"),
         }
         let (node, store_id) = (self.node.id, self.node.store_id);
-        let stored = self.change_store(move |store| {
-            let mut stored = Stored::load(&*store.snapshot(), range)?;
-            let Stored { holding, progress } = &mut stored;
-            let descriptor = &mut holding.descriptor;
-            let serial = descriptor.next_serial.saturating_add(SERIAL_LEAP).min(u32::MAX - 1);
-            holding.replica = ReplicaId::new(serial, node);
-            descriptor.replicas = vec![Replica { id: holding.replica, store: store_id, role: Role::Voter }];
-            (descriptor.next_serial, descriptor.version) = (serial + 1, descriptor.version + VERSION_LEAP);
-            if let Some(end) = span.end.filter(|end| descriptor.span.can_split_at(end)) {
-                descriptor.span.end = Some(end);
-            }
-            (holding.installed_index, holding.is_given_up) = (progress.applied.index, false);
-            let mut batch = Batch::new();
-            stored.save(&mut batch);
-            lifecycle::write_durably(store, batch).map(|()| stored)
-        });
-        self.adopt(stored.await?, true).await;
+        let seize = move |store: &dyn Store| lifecycle::make_sole_replica(store, range, span.end, node, store_id);
+        let (stored, garbage) = self.change_store(seize).await?;
+        self.node.discard(garbage);
+        self.adopt(stored, true).await;
         tracing::warn!(%range, "this node has taken over a metadata range that had lost its majority");
         Ok(Reply::Done)
     }

@@ -1,1 +1,57 @@
+//! The ring against a list of frames, through power cuts.
 
+use super::{Ring, Room};
+use ballast_io::{Device, random_below, sim, sleep};
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+#[derive(Default)]
+struct Model {
+    /// From the last checkpoint that is known to be durable.
+    acknowledged: Vec<Vec<u8>>,
+    in_flight: Option<Vec<u8>>,
+}
+
+async fn write_for_ever(mut ring: Ring, model: Rc<RefCell<Model>>) {
+    loop {
+        let frame = ballast_io::random().to_le_bytes().repeat(1 + random_below(1500) as usize);
+        let room = if ring.has_room(frame.len(), Room::Ordinary) { Room::Ordinary } else { Room::Checkpoint };
+        if !ring.has_room(frame.len(), room) {
+            return;
+        }
+        model.borrow_mut().in_flight = Some(frame.clone());
+        ring.append(&frame, room).await.unwrap();
+        let mut model = model.borrow_mut();
+        if room == Room::Checkpoint {
+            model.acknowledged.clear();
+        }
+        model.acknowledged.push(frame);
+        model.in_flight = None;
+    }
+}
+
+#[test]
+fn a_power_cut_keeps_each_acknowledged_frame_and_at_most_one_more() {
+    for seed in sim::seeds(30) {
+        sim::run(seed, async {
+            let machine = sim::Machine::new();
+            let device = Device::from(machine.add_disk(32 * 4096));
+            let model = Rc::new(RefCell::new(Model::default()));
+            for _ in 0..20 {
+                let mut ring = Ring::open(device.clone()).await.unwrap();
+                let mut found = Vec::new();
+                let keep = |frame: &[u8]| {
+                    found.push(frame.to_vec());
+                    Ok(())
+                };
+                ring.read_frames(keep).await.unwrap();
+                let Model { mut acknowledged, in_flight } = model.take();
+                acknowledged.extend(in_flight.filter(|frame| found.last() == Some(frame)));
+                assert!(found.ends_with(&acknowledged));
+                model.borrow_mut().acknowledged = found.pop().into_iter().collect();
+                machine.spawn(write_for_ever(ring, model.clone())).detach();
+                sleep(Duration::from_micros(random_below(10_000))).await;
+                if random_below(4) == 0 { machine.kill() } else { machine.lose_power() }
+            }
+        });
+    }
+}

@@ -2,11 +2,13 @@
 
 use super::records::{self, Garbage, Holding, Identity, LocalRecord, ONLY, Progress, Stored, Tombstone};
 use crate::{
-    LogicError,
+    LogicError, RowSpan,
     key::Space,
-    range::{Descriptor, RangeId, ReplicaId},
+    range::{Descriptor, RangeId, Replica, ReplicaId, Role, StoreId},
+    recovery::{SERIAL_LEAP, VERSION_LEAP},
     store::{Batch, Pairs, Store},
 };
+use ballast_types::NodeId;
 
 const SWEPT_AT_ONCE: usize = 2048;
 
@@ -73,6 +75,31 @@ pub(crate) fn destroy(store: &dyn Store, range: RangeId) -> Result<Garbage, Logi
     let garbage = Garbage::add(&mut batch, holding.space, &holding.descriptor);
     write_durably(store, batch)?;
     Ok(garbage)
+}
+
+/// Makes this node's replica the range's only one, under a new id, and gives up its rows from `end` on.
+pub(crate) fn make_sole_replica(
+    store: &dyn Store,
+    range: RangeId,
+    end: Option<Vec<u8>>,
+    node: NodeId,
+    store_id: StoreId,
+) -> Result<(Stored, Option<Garbage>), LogicError> {
+    let (mut stored, mut batch) = (Stored::load(&*store.snapshot(), range)?, Batch::new());
+    let Stored { holding, progress } = &mut stored;
+    let descriptor = &mut holding.descriptor;
+    let serial = descriptor.next_serial.saturating_add(SERIAL_LEAP).min(u32::MAX - 1);
+    holding.replica = ReplicaId::new(serial, node);
+    descriptor.replicas = vec![Replica { id: holding.replica, store: store_id, role: Role::Voter }];
+    (descriptor.next_serial, descriptor.version) = (serial + 1, descriptor.version + VERSION_LEAP);
+    let garbage = end.filter(|end| descriptor.span.can_split_at(end)).map(|end| {
+        let span = RowSpan { start: end.clone(), end: descriptor.span.end.replace(end) };
+        Garbage::add(&mut batch, holding.space, &Descriptor { span, ..descriptor.clone() })
+    });
+    (holding.installed_index, holding.is_given_up) = (progress.applied.index, false);
+    stored.save(&mut batch);
+    write_durably(store, batch)?;
+    Ok((stored, garbage))
 }
 
 pub(crate) fn write_durably(store: &dyn Store, batch: Batch) -> Result<(), LogicError> {

@@ -108,9 +108,10 @@ pub(crate) struct Garbage {
 local_record!(Garbage, 4, "a record of rows to sweep");
 
 impl Garbage {
-    /// A range has rows in a space only once, and its id is random, so the two make an id of its own.
+    /// Each row of a space is discarded once, so the space, the range and the first row make an id of its own.
     pub fn add(batch: &mut Batch, space: Space, descriptor: &Descriptor) -> Self {
-        let garbage = Self { id: descriptor.id.0 ^ u64::from(space.0) << 32, space, span: descriptor.span.clone() };
+        let id = descriptor.id.0 ^ (u64::from(space.0) << 32 | u64::from(crc32c::crc32c(&descriptor.span.start)));
+        let garbage = Self { id, space, span: descriptor.span.clone() };
         garbage.save(batch, garbage.id);
         garbage
     }

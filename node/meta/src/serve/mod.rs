@@ -1,5 +1,8 @@
 //! What arrives from other nodes, on any core.
 
+#[cfg(test)]
+mod tests;
+
 use crate::{
     MetaError,
     lane::Lane,
