@@ -1,6 +1,7 @@
 """Bucket and group policies, as they bear on real requests. The grammar's own cases are beside its parser."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -100,6 +101,16 @@ def test_the_source_address_is_the_sockets(owner: Owner) -> None:
     for network, opens in [("127.0.0.0/8", True), ("192.0.2.0/24", False)]:
         owner.set_policy(allow("s3:GetObject", Condition={"IpAddress": {"aws:SourceIp": network}}))
         assert owner.can_read(None, headers={"x-forwarded-for": "192.0.2.1"}) == opens
+
+
+def test_a_configured_proxy_names_the_source_address(make_node: Callable[..., Node]) -> None:
+    node = make_node(config='[proxy]\ntrusted = ["127.0.0.1"]')
+    bucket, office = node.make_bucket(), {"IpAddress": {"aws:SourceIp": "192.0.2.0/24"}}
+    node.s3().put_bucket_policy(Bucket=bucket, Policy=bucket_policy(allow("s3:ListBucket", Condition=office)))
+    # The proxy appends the address that it saw. What comes before that is the client's own claim.
+    for forwarded, status in [("192.0.2.1", 200), ("192.0.2.1, 198.51.100.1", 403)]:
+        raw = replace(node.raw(), account=None)
+        assert raw.request("GET", f"/{bucket}", headers={"x-forwarded-for": forwarded}).status == status
 
 
 def test_secure_transport_is_the_sockets(owner: Owner) -> None:
