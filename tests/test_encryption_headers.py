@@ -89,6 +89,8 @@ def test_only_the_right_customer_key_opens_an_object(s3_tls, bucket):
                 call(**options)
     with refused(400, "InvalidRequest"):
         s3.get_object(**plain, **SSE_C)
+    with refused(400, "InvalidPart"):
+        s3.get_object(**where, PartNumber=2)
     assert s3.get_object(**where, **SSE_C)["Body"].read() == b"secret"
 
 

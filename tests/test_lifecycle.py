@@ -77,11 +77,14 @@ def test_a_faulty_rule_is_refused(s3: Any, bucket: str, fields: dict[str, Any], 
 
 def test_the_expiration_header_gives_the_earliest_rule(s3: Any, bucket: str) -> None:
     put_rules(s3, bucket, rule(Expiration={"Days": 9}), rule(ID="soon", Filter={"Prefix": "k"}, Expiration={"Days": 2}))
+    before = datetime.now(UTC) - timedelta(milliseconds=1)
     header = s3.put_object(Bucket=bucket, Key="k")["Expiration"]
     head = s3.head_object(Bucket=bucket, Key="k")
     assert head["Expiration"] == header == s3.get_object(Bucket=bucket, Key="k")["Expiration"]
     _, date, _, rule_id, _ = header.split('"')
-    assert (parsedate_to_datetime(date), rule_id) == (head["LastModified"] + timedelta(days=2), "soon")
+    # Last-Modified is the ingest time rounded down to the second, and the expiry date rounds it up.
+    assert before <= parsedate_to_datetime(date) - timedelta(days=2) <= head["LastModified"] + timedelta(seconds=1)
+    assert rule_id == "soon"
 
 
 def test_a_new_rule_expires_what_its_filter_picks_and_no_more(s3: Any, bucket: str) -> None:

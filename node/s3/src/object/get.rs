@@ -32,11 +32,12 @@ enum Selection {
 pub async fn get(call: &Call<'_>) -> Result<Response> {
     let customer_key = encryption::key_for_reading(call)?;
     let object = call.found().await?;
-    let (version, cipher) = (&object.version, object.cipher(customer_key.as_ref()).await?);
+    let (version, part_position) = (&object.version, part_position(call, &object.version)?);
+    let cipher = object.cipher(customer_key.as_ref()).await?;
     if let Freshness::NotModified(_) = ON_READ.check(&call.headers, &version.summary)? {
         return validators(call, Status::NotModified, version);
     }
-    let selection = select(call, object).await?;
+    let selection = select(call, object, part_position).await?;
     let span = selection.span(version.summary.size);
     let mut response = describe(call, version, &selection)?;
     super::restore::add_headers(&mut response, object.cloud_state());
@@ -56,11 +57,11 @@ impl Selection {
     }
 }
 
-async fn select(call: &Call<'_>, object: &Object) -> Result<Selection> {
+async fn select(call: &Call<'_>, object: &Object, part_position: Option<u16>) -> Result<Selection> {
     let summary = &object.version.summary;
-    match (call.query.number("partNumber", 1..=MAX_PARTS.into())?, call.headers.get("range")) {
+    match (part_position, call.headers.get("range")) {
         (Some(_), Some(_)) => Err(Code::InvalidRequest.because("Range and partNumber exclude each other.")),
-        (Some(position), None) => Ok(Selection::Part(Box::pin(find_part(object, position as u16)).await?)),
+        (Some(position), None) => Ok(Selection::Part(Box::pin(find_part(object, position)).await?)),
         (None, Some(header)) if conditions::range_still_applies(&call.headers, summary) => {
             Ok(range::for_read(header, summary.size)?.map_or(Selection::Whole, Selection::Range))
         }
@@ -68,13 +69,20 @@ async fn select(call: &Call<'_>, object: &Object) -> Result<Selection> {
     }
 }
 
-/// Clients count from 1 to the parts count, so `position` is a place in the object, whatever gaps the numbers had.
+/// Clients count from 1 to the parts count, so `partNumber` is a place in the object, whatever gaps the numbers had.
+fn part_position(call: &Call<'_>, version: &Version) -> Result<Option<u16>> {
+    let count = version.summary.etag.parts.max(1);
+    match call.query.number("partNumber", 1..=MAX_PARTS.into())? {
+        Some(position) if position > count.into() => {
+            let error = Code::InvalidPart.because("The object has no part of that number.");
+            Err(error.with_detail("PartNumberRequested", position).with_detail("ActualPartCount", count))
+        }
+        position => Ok(position.map(|position| position as u16)),
+    }
+}
+
 async fn find_part(object: &Object, position: u16) -> Result<Option<Part>> {
     let count = object.version.summary.etag.parts;
-    if position > count.max(1) {
-        let error = Code::InvalidPart.because("The object has no part of that number.");
-        return Err(error.with_detail("PartNumberRequested", position).with_detail("ActualPartCount", count.max(1)));
-    }
     if count == 0 {
         return Ok(None);
     }

@@ -4,7 +4,7 @@ use crate::{payload::checksum, request::url, xml::Xml};
 use ballast_catalog::{Bucket, LifecycleSubject, Versioning};
 use ballast_grid::{Checksum, ETag, Encryption, Summary, Version};
 use ballast_http::{HttpDate, Response};
-use std::fmt;
+use std::{fmt, time::Duration};
 
 /// An ETag in its quotes.
 pub struct Quoted(pub ETag);
@@ -35,7 +35,8 @@ pub fn add_expiration(response: &mut Response, bucket: &Bucket, key: &str, versi
     let Some(lifecycle) = bucket.lifecycle.as_ref().filter(|_| version.superseded.is_none()) else { return };
     let subject = LifecycleSubject { key, size_bytes: version.summary.size, tags: &version.attributes.tags };
     if let Some(due) = lifecycle.current_due(subject, version.summary.modified) {
-        let (date, rule) = (HttpDate(due.at), url::encode(due.rule_id));
+        // Rounded up, so that the date is never before the version is due.
+        let (date, rule) = (HttpDate(due.at + Duration::from_millis(999)), url::encode(due.rule_id));
         response.add_header("x-amz-expiration", format_args!("expiry-date=\"{date}\", rule-id=\"{rule}\""));
     }
 }
