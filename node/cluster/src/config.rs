@@ -4,7 +4,7 @@ use crate::{Offer, RecordStore, StartError, Token, once_released};
 use ballast_catalog::{Credentials, KeyStore, Settings, SiteName};
 use ballast_io::Worker;
 use ballast_meta::{OpenError, SimulatedStorage, Storage};
-use ballast_types::NodeId;
+use ballast_types::{FormatLevel, NodeId};
 use std::{collections::BTreeMap, io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 pub struct NodeConfig {
@@ -39,6 +39,13 @@ pub enum Metadata {
 }
 
 impl Metadata {
+    pub(crate) fn directory(&self) -> Option<PathBuf> {
+        match self {
+            Self::Directory(path) => Some(path.clone()),
+            Self::Simulated(_) => None,
+        }
+    }
+
     pub(crate) async fn exists(&self) -> io::Result<bool> {
         let path = match self {
             Self::Directory(path) => path.clone(),
@@ -67,6 +74,8 @@ pub struct Tuning {
     pub disk: ballast_disk::Options,
     pub meta: ballast_meta::Options,
     pub grid: ballast_grid::Options,
+    /// The newest formats that the node reads. Simulations set it, to stand for other releases.
+    pub format_level: FormatLevel,
 }
 
 impl Tuning {
@@ -75,6 +84,7 @@ impl Tuning {
         Self {
             disk: ballast_disk::Options::tiny(),
             meta: ballast_meta::Options::tiny(),
+            format_level: FormatLevel::NEWEST,
             grid: ballast_grid::Options {
                 segment_bytes: 32 << 10,
                 small_object_bytes: 4 << 10,

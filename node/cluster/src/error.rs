@@ -28,6 +28,8 @@ pub enum StartError {
          disks with `ballast disk format --force`"
     )]
     Removed(NodeId),
+    #[error("the cluster has switched on format level {0}, which this release cannot read: run a newer release")]
+    FormatsTooNew(u32),
     #[error("this node's metadata store has failed: {0}")]
     Metadata(String),
     #[error(transparent)]

@@ -59,7 +59,12 @@ async fn found(core: &Core, founding: &Founding, site: SiteName, address: Socket
 async fn follow_catalog(core: &Core, address: SocketAddr) {
     loop {
         let seen = core.catalog.last_known().revision();
-        if let Err(error) = align(core, address).await {
+        let aligned = align(core, address).await;
+        let enabled = core.catalog.last_known().settings().format_level;
+        if enabled > core.node.tuning.format_level {
+            return core.node.fail(StartError::FormatsTooNew(enabled.0));
+        }
+        if let Err(error) = aligned {
             tracing::debug!(%error, "cannot bring this node into line with the catalog yet");
             sleep(RETRY_PAUSE).await;
             continue;

@@ -4,6 +4,7 @@ use crate::{
     Metadata, NodeConfig, StartError, Tuning,
     bays::Bays,
     identity, keeper,
+    mirror::MirrorWatch,
     record::{RecordFile, SavedMembership, Stage},
 };
 use ballast_catalog::{Catalog, CatalogNode, MemberState, SystemLogic};
@@ -50,6 +51,7 @@ pub struct Node {
     id: NodeId,
     pub(crate) record: SavedMembership,
     pub(crate) bays: Bays,
+    pub(crate) mirror: Option<MirrorWatch>,
     pub(crate) tuning: Tuning,
     pub(crate) ready: OnceCell<()>,
     pub(crate) removed: OnceCell<()>,
@@ -80,6 +82,7 @@ impl Node {
         let mesh =
             Mesh::new(LocalNode { cluster, node: id, address: config.address, credentials }, member.members.clone())?;
         config.address_hints.iter().for_each(|(node, address)| mesh.note_address(*node, *address));
+        let mirror = metadata.directory().map(MirrorWatch::new).transpose()?;
         let meta = MetaNode::open(ballast_meta::NodeConfig {
             node: id,
             storage: metadata.open(seats.len(), config.tuning.meta.clone()).await?,
@@ -96,7 +99,7 @@ impl Node {
             record.update(|member| member.stage = Stage::Established).await?;
         }
         let (ready, removed, failure) = (OnceCell::new(), OnceCell::new(), ballast_io::channel::bounded(1));
-        let node = Arc::new(Self { cluster, id, record, bays, tuning: config.tuning, ready, removed, failure });
+        let node = Arc::new(Self { cluster, id, record, bays, mirror, tuning: config.tuning, ready, removed, failure });
         let layers = Layers { mesh, meta, catalog };
         try_join_all(seats.iter().enumerate().map(|(index, seat)| {
             let (node, layers) = (node.clone(), layers.clone());

@@ -1,11 +1,14 @@
 //! The state of the whole cluster, gathered afresh from every node that answers.
 
-use crate::{Core, member_disks, member_nodes};
+use crate::{
+    Core, member_disks, member_nodes,
+    mirror::{self, Mirror},
+};
 use ballast_catalog::{MemberState, Protection, Snapshot};
 use ballast_grid::Scheme;
 use ballast_meta::{RangeInfo, ReplicaStatus, Role};
 use ballast_peer::{Liveness, Message, Service};
-use ballast_types::{DiskId, Format, NodeId};
+use ballast_types::{DiskId, Format, FormatLevel, NodeId};
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::SocketAddr, rc::Rc, time::Duration};
@@ -61,6 +64,8 @@ pub struct NodeStatus {
     pub state: Condition,
     pub draining: bool,
     pub release: Option<String>,
+    /// The newest formats that its release reads.
+    pub format_level: Option<FormatLevel>,
     /// Of metadata ranges.
     pub replicas: u64,
     pub ranges_led: u64,
@@ -92,6 +97,8 @@ pub(crate) struct LocalDisk {
 #[derive(Serialize, Deserialize)]
 struct Report {
     release: String,
+    format_level: FormatLevel,
+    mirror: Option<Mirror>,
     ready: bool,
     disks: Vec<LocalDisk>,
     unused_devices: Vec<String>,
@@ -109,6 +116,8 @@ struct RangeCounts {
     /// Led here, and short of a voter or being moved.
     unsettled: u64,
     leaderless: u64,
+    /// Kept by no other node.
+    alone: u64,
     /// Why replicas have stopped for good.
     failures: Vec<String>,
 }
@@ -121,6 +130,9 @@ impl RangeCounts {
             held: count(&|_| true),
             led: count(&|replica| replica.leader == Some(node)),
             unsettled: count(&|replica| replica.leader == Some(node) && !replica.is_settled),
+            alone: count(&|replica| {
+                replica.range.replicas.iter().all(|(holder, role)| *holder == node || *role == Role::Learner)
+            }),
             leaderless: count(&|replica| replica.leader.is_none() && replica.failure.is_none()),
             failures: status.replicas.iter().filter_map(|replica| replica.failure.clone()).take(3).collect(),
         }
@@ -158,6 +170,8 @@ impl Core {
         let view = self.peers.view();
         Report {
             release: env!("CARGO_PKG_VERSION").into(),
+            format_level: self.node.tuning.format_level,
+            mirror: if let Some(watch) = &self.node.mirror { watch.look().await } else { None },
             ready: self.node.ready.is_initialized() && self.catalog.has_lease(),
             disks: self.node.bays.disks(),
             unused_devices: self.node.bays.unused(),
@@ -288,6 +302,7 @@ impl Core {
                 state,
                 draining,
                 release: report.map(|report| report.release.clone()),
+                format_level: report.map(|report| report.format_level),
                 replicas: report.map_or(0, |report| report.ranges.held),
                 ranges_led: report.map_or(0, |report| report.ranges.led),
             });
@@ -359,6 +374,7 @@ impl Status {
         for cause in &report.ranges.failures {
             self.degrade(format!("a metadata replica on node {id} has stopped: {cause}"));
         }
+        self.warnings.extend(mirror::warning(id, report.mirror, report.ranges.alone > 0));
         self.warnings.extend(report.unused_devices.iter().map(|cause| format!("on node {id}, {cause}")));
     }
 }

@@ -20,6 +20,7 @@ use crate::{
 use ballast_catalog::{Credentials, JoinPurpose, MemoryKeyStore, Settings};
 use ballast_io::{CoreHandle, Device, net::Listener, now, sim, sleep, spawn};
 use ballast_meta::SimulatedStorage;
+use ballast_types::FormatLevel;
 use std::{
     cell::{Cell, RefCell},
     net::SocketAddr,
@@ -68,11 +69,12 @@ impl DataDir {
 /// A machine with its disks. Kill it through `machine`, and bring it back with [`start`](Self::start).
 pub struct SimNode {
     pub machine: sim::Machine,
-    /// What the next start is given, as are the three below.
+    /// What the next start is given, as are the four below.
     pub disks: RefCell<Vec<sim::Disk>>,
     pub port: Cell<u16>,
     pub founding: RefCell<Option<Founding>>,
     pub token: RefCell<Option<Token>>,
+    pub format_level: Cell<FormatLevel>,
     spec: NodeSpec,
     data_dir: RefCell<DataDir>,
     /// Held by a task on the machine, so it goes when the machine dies.
@@ -88,6 +90,7 @@ impl SimNode {
             port: Cell::new(9002),
             founding: RefCell::default(),
             token: RefCell::default(),
+            format_level: Cell::new(spec.tuning.format_level),
             spec,
             data_dir: RefCell::new(DataDir::empty(machine)),
             running: RefCell::default(),
@@ -138,7 +141,7 @@ impl SimNode {
             cluster_keys: data_dir.keys.clone(),
             disks: self.disks.borrow().iter().map(|disk| Device::from(*disk).into()).collect(),
             address_hints: Default::default(),
-            tuning: self.spec.tuning.clone(),
+            tuning: Tuning { format_level: self.format_level.get(), ..self.spec.tuning.clone() },
         }
     }
 

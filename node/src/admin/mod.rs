@@ -32,7 +32,7 @@ pub struct Command {
 #[command(next_help_heading = "Options of every command")]
 struct Options {
     /// Find the local node's address and token here
-    #[arg(long, global = true, value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
+    #[arg(long, global = true, value_name = "DIR", env = "BALLAST_DATA_DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
     /// Call this node instead, with the token in BALLAST_ADMIN_TOKEN or --token-file
     #[arg(long, global = true, value_name = "URL")]

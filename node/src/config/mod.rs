@@ -11,7 +11,7 @@ use anyhow::{Result, bail};
 use ballast_catalog::{Consistency, Ingest, Protection, SiteName};
 use ballast_cluster::Tuning;
 use ballast_types::NodeId;
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use std::{
     collections::BTreeMap,
     net::{Ipv4Addr, SocketAddr},
@@ -35,6 +35,11 @@ pub struct Config {
     #[arg(long = "disk", value_name = "PATH[:SIZE]")]
     #[serde(alias = "disk")]
     pub disks: Vec<Text<DiskPath>>,
+
+    /// A device to use only if it is one of this node's disks already. Repeatable
+    #[arg(long = "find-disk", value_name = "PATH")]
+    #[serde(skip)]
+    pub find_disks: Vec<PathBuf>,
 
     /// S3 over HTTP [default: 127.0.0.1:9000]
     #[arg(long, value_name = "ADDR")]
@@ -96,6 +101,11 @@ pub struct Config {
     #[serde(skip)]
     salvage_metadata: bool,
 
+    /// Check the settings and exit, having changed nothing
+    #[arg(long)]
+    #[serde(skip)]
+    pub check: bool,
+
     /// More names and addresses for the self-signed certificate.
     #[arg(skip)]
     pub tls_names: Vec<String>,
@@ -114,6 +124,9 @@ pub struct Config {
     pub log: Log,
     #[arg(skip)]
     metadata: Metadata,
+    /// On an appliance one file holds both the machine's settings and the node's.
+    #[arg(skip)]
+    appliance: IgnoredAny,
 }
 
 /// What a cluster starts with. `ballast admin settings` changes them later.
@@ -189,6 +202,8 @@ impl Config {
             protection: self.protection.or(file.protection),
             site: self.site.or(file.site),
             join: self.join.or(file.join),
+            find_disks: self.find_disks,
+            check: self.check,
             salvage_metadata: self.salvage_metadata,
             ..file
         };

@@ -46,7 +46,8 @@ impl Remembered {
 pub fn offers(config: &Config, data_dir: &DataDir) -> Result<Vec<Offer>> {
     let mut given: Vec<_> = config.disks.iter().map(|disk| disk.0.clone()).collect();
     let Remembered { given: given_before, added: mut hints } = Remembered::load(data_dir)?;
-    if given.is_empty() && given_before.is_empty() {
+    hints.extend(config.find_disks.iter().cloned());
+    if given.is_empty() && given_before.is_empty() && config.find_disks.is_empty() {
         given.push(default_disk(data_dir.path())?);
     } else if given.is_empty() {
         hints.extend(given_before);

@@ -48,6 +48,10 @@ enum News {
 }
 
 pub fn run(config: Config) -> Result<()> {
+    if config.check {
+        config.join.as_deref().map(str::parse::<Token>).transpose().context("--join")?;
+        return config.first_settings().check().context("[new_cluster]");
+    }
     // First, so that a signal during a long start still ends in a clean exit.
     let signals = Signals::new([SIGTERM, SIGINT]).context("cannot listen for signals")?;
     start_logging(&config);

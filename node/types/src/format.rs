@@ -13,6 +13,21 @@ pub enum FormatError {
     Damaged { name: &'static str, cause: String },
 }
 
+/// Which formats may be written. A release that brings a new one raises [`NEWEST`](Self::NEWEST), and goes on writing
+/// the old one until the cluster's settings have that level. Until then, the release before it can read everything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, serde::Deserialize)]
+pub struct FormatLevel(pub u32);
+
+impl FormatLevel {
+    pub const NEWEST: Self = Self(1);
+}
+
+impl Default for FormatLevel {
+    fn default() -> Self {
+        Self::NEWEST
+    }
+}
+
 /// A structure that outlives the process or leaves it.
 pub trait Format: Serialize + DeserializeOwned {
     /// What errors call it.

@@ -4,6 +4,6 @@ mod format;
 mod ids;
 mod time;
 
-pub use format::{Format, FormatError};
+pub use format::{Format, FormatError, FormatLevel};
 pub use ids::{BlobId, BucketId, ClusterId, DiskId, NodeId, ShardId, TenantId};
 pub use time::Timestamp;

@@ -1,5 +1,6 @@
 //! What the operator chooses for the whole cluster.
 
+use ballast_types::FormatLevel;
 use serde::{Deserialize, Serialize};
 use std::{fmt, num::NonZeroU32, str::FromStr};
 
@@ -22,6 +23,8 @@ pub struct Settings {
     pub scrub_mib_per_second: u32,
     /// How long a disk may be out of reach before its shards are rebuilt elsewhere.
     pub rebuild_after_seconds: u32,
+    /// The newest formats that nodes may write. It never falls.
+    pub format_level: FormatLevel,
 }
 
 impl Default for Settings {
@@ -38,6 +41,7 @@ impl Default for Settings {
             repair_mib_per_second: 256,
             scrub_mib_per_second: 16,
             rebuild_after_seconds: 600,
+            format_level: FormatLevel::NEWEST,
         }
     }
 }
@@ -56,6 +60,7 @@ pub enum Setting {
     RepairMibPerSecond(NonZeroU32),
     ScrubMibPerSecond(NonZeroU32),
     RebuildAfterSeconds(u32),
+    FormatLevel(FormatLevel),
 }
 
 impl Settings {
@@ -72,6 +77,7 @@ impl Settings {
             Setting::RepairMibPerSecond(value) => self.repair_mib_per_second = value.get(),
             Setting::ScrubMibPerSecond(value) => self.scrub_mib_per_second = value.get(),
             Setting::RebuildAfterSeconds(value) => self.rebuild_after_seconds = value,
+            Setting::FormatLevel(value) => self.format_level = value.max(self.format_level),
         }
     }
 }

@@ -6,3 +6,4 @@ mod moving;
 mod recovering;
 mod starting;
 mod stock;
+mod upgrading;

@@ -26,6 +26,7 @@ macro_rules! nouns {
 mod cluster_key;
 mod disk;
 mod endpoint;
+mod formats;
 mod group;
 pub mod join_token;
 mod key;
@@ -54,5 +55,6 @@ nouns! {
     Settings => settings,
     Endpoint => endpoint,
     Replication => replication,
+    Formats => formats,
     Recover => recover,
 }
