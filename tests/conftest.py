@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import pytest
 
 from testbed import MIB, Account, Cluster, LoopDevice, Node, RawClient
 from testbed.clients import isolate_environment
+from testbed.far_ends import Moto
 from testbed.network import Network
 from testbed.node import BINARY
 
@@ -164,3 +165,10 @@ def tenant(shared_node: Node) -> Account:
 def tls(request: pytest.FixtureRequest) -> bool:
     """Runs the test twice. Pass it on: `shared_node.s3(tls=tls)`."""
     return bool(request.param)
+
+
+@pytest.fixture(scope="session")
+def moto(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Moto]:
+    """Another S3 service."""
+    with closing(Moto(tmp_path_factory.mktemp("moto"))) as server:
+        yield server

@@ -1,12 +1,18 @@
-//! Reading the configuration file, however an editor saved it.
+//! Reading a TOML file, however an editor saved it.
 
 use super::Config;
 use anyhow::{Context, Result, anyhow, bail};
+use serde::de::DeserializeOwned;
 use std::{fs::File, io::Read, path::Path};
 
 const MAX_BYTES: u64 = 1 << 20;
 
 pub fn read(path: &Path) -> Result<Config> {
+    parse_text(&read_text(path)?).map_err(|mistake| at_line(path, mistake))
+}
+
+/// With plain line ends and no byte-order mark.
+pub fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
@@ -14,13 +20,20 @@ pub fn read(path: &Path) -> Result<Config> {
     if bytes.len() as u64 > MAX_BYTES {
         bail!("{} is larger than 1 MiB, so it is not a configuration file", path.display());
     }
-    parse(&bytes).map_err(|(line, cause)| anyhow!("{}, line {line}: {cause}", path.display()))
+    plain_text(&bytes).map_err(|mistake| at_line(path, mistake))
+}
+
+fn at_line(path: &Path, (line, cause): (usize, String)) -> anyhow::Error {
+    anyhow!("{}, line {line}: {cause}", path.display())
+}
+
+fn plain_text(bytes: &[u8]) -> Result<String, (usize, String)> {
+    Ok(decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// A mistake comes with its line, counted from 1.
-fn parse(bytes: &[u8]) -> Result<Config, (usize, String)> {
-    let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    toml::from_str(&text).map_err(|error| {
+pub fn parse_text<T: DeserializeOwned>(text: &str) -> Result<T, (usize, String)> {
+    toml::from_str(text).map_err(|error| {
         let start = error.span().map_or(0, |span| span.start);
         let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
         (line_at(text.as_bytes(), start), cause)
@@ -46,13 +59,17 @@ fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
     }
 }
 
-fn line_at(text: &[u8], offset: usize) -> usize {
+pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(bytes: &[u8]) -> Result<Config, (usize, String)> {
+        parse_text(&plain_text(bytes)?)
+    }
 
     const SAMPLE: &str = "# Zürich\nsite = \"zurich\"\ncores = 1\n\n[http]\nidle_timeout = \"5s\"\n";
 

@@ -2,7 +2,7 @@
 //!
 //! A field marked `#[arg(skip)]` is only in the file. docs/configuration.md lists every setting.
 
-mod file;
+pub mod file;
 mod values;
 
 pub use values::{Address, CpuList, DiskPath, Network, Size, Span, Text};

@@ -28,6 +28,7 @@ mod disk;
 mod endpoint;
 mod formats;
 mod group;
+mod ilm;
 pub mod join_token;
 mod key;
 mod node;
@@ -53,6 +54,7 @@ nouns! {
     Repair => repair,
     Scrub => scrub,
     Settings => settings,
+    Ilm => ilm,
     Endpoint => endpoint,
     Replication => replication,
     Formats => formats,
