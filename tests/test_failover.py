@@ -30,11 +30,14 @@ class Rack:
         self.balancer = Balancer(directory, self.machines, self.cluster)
         cleanup.callback(self.balancer.close)
 
+    def wait_healthy(self) -> None:
+        self.cluster.wait_healthy()
+        self.balancer.wait_for(node for node in self.cluster if node.is_running)
+
     def grow(self, sites: Sequence[str | None], flags: Sequence[str] = ()) -> None:
         for site in sites:
             self.cluster.add_node(site=site, flags=() if self.cluster.nodes else flags)
-        self.cluster.wait_healthy()
-        self.balancer.wait_ready()
+        self.wait_healthy()
 
     def isolate(self, *nodes: Node) -> None:
         self.network.isolate(node.machine for node in nodes)
@@ -46,7 +49,7 @@ class Rack:
         with ledger.churn(self.balancer.s3(retry), writers=3, keys_each=15, pause_s=0.05) as errors:
             yield ledger
             ledger.wait_for_more(20)
-        assert not errors
+        assert not errors, "\n".join(map(str, errors))
         ledger.check_all(self.balancer.s3())
 
 
@@ -69,7 +72,7 @@ def test_any_one_node_can_be_killed_under_load(three):
             node.kill()
             ledger.wait_for_more(20)
             node.start()
-            three.cluster.wait_healthy()
+            three.wait_healthy()
 
 
 def test_any_one_node_can_be_cut_off_under_load(three):
@@ -80,7 +83,7 @@ def test_any_one_node_can_be_cut_off_under_load(three):
             wait_until(lambda node=node: not node.is_ready(), "the health check to fail")
             ledger.wait_for_more(20)
             three.network.heal()
-            three.cluster.wait_healthy()
+            three.wait_healthy()
 
 
 def test_a_rolling_restart_costs_not_even_a_retry(three):
@@ -88,7 +91,7 @@ def test_a_rolling_restart_costs_not_even_a_retry(three):
         for node in three.cluster:
             ledger.wait_for_more(20)
             node.restart()
-            three.cluster.wait_healthy()
+            three.wait_healthy()
 
 
 @pytest.mark.soak
@@ -104,7 +107,7 @@ def test_measure_how_soon_writes_resume(three, silently):
             assert time.monotonic() < began + 60
         print(f"node {index + 1}, which led {led} ranges: a write succeeded after {time.monotonic() - began:.2f} s")
         three.network.heal() if silently else node.start()
-        three.cluster.wait_healthy()
+        three.wait_healthy()
 
 
 def test_twenty_clients_racing_to_create_a_key_have_one_winner(three):
@@ -137,7 +140,7 @@ def test_three_sites_lose_one_and_go_on_at_strong_global(make_rack):
         ledger.wait_for_more(40)
     assert rack.cluster[1].status()["health"] == "degraded"
     rack.cluster.start()
-    rack.cluster.wait_healthy()
+    rack.wait_healthy()
     # What was written during the outage has become as safe as the rest.
     for node in rack.cluster[1], rack.cluster[4]:
         node.kill()
@@ -156,7 +159,7 @@ def test_each_consistency_value_differs_from_its_neighbours_in_a_partition(make_
         return node.raw().request(method, path, headers=headers, body=data if method == "PUT" else b"").status
 
     assert status(east, "PUT", f"/{bucket}/old", "all") == 200
-    rack.cluster.wait_healthy()
+    rack.wait_healthy()
     rack.isolate(east, rack.cluster[3])
     wait_until(lambda: not east.is_ready(), "the east to notice")
 
@@ -181,7 +184,7 @@ def test_each_consistency_value_differs_from_its_neighbours_in_a_partition(make_
     }
 
     rack.network.heal()
-    rack.cluster.wait_healthy()
+    rack.wait_healthy()
     assert [status(east, "GET", f"/{bucket}/new"), status(north, "GET", f"/{local}/new")] == [200, 200]
 
 
@@ -199,7 +202,7 @@ def test_a_cluster_grows_to_six_and_drains_to_three_under_load(make_rack):
             rack.cluster[1].admin("node", "drain", str(number), "--wait")
             rack.cluster[number - 1].stop()
         ledger.wait_for_more(20)
-    rack.cluster.wait_healthy()
+    rack.wait_healthy()
     assert [node["id"] for node in rack.cluster[1].status()["nodes"]] == [2, 4, 6]
     rack.cluster[1].kill()
     ledger.check_all(rack.balancer.s3())
@@ -215,7 +218,7 @@ def test_after_a_disk_is_replaced_another_can_be_lost(three):
         lose_disk(three.cluster[0])
         three.cluster[0].start()
         assert "disk 1 is missing" in three.cluster[0].log()
-        three.cluster.wait_healthy()
+        three.wait_healthy()
     assert [disk["id"] for disk in three.cluster[0].status()["disks"]] == [2, 3, 4]
     lose_disk(three.cluster[1])
     ledger.check_all(three.balancer.s3())

@@ -1,19 +1,23 @@
-"""HAProxy with the configuration from the docs, changed only in its addresses."""
+"""HAProxy with the configuration from the docs, with the addresses of a test and a socket to ask for its state."""
 
+import csv
 import re
+import socket
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from .clients import boto_client
 from .cluster import Cluster
 from .network import SWITCH, Machine
-from .node import MACHINE_PORTS, REPOSITORY
-from .raw import RawClient, Request
+from .node import MACHINE_PORTS, REPOSITORY, Node
+from .raw import RawClient
 from .util import wait_until
 
 PORT = 80
+CONTROL = "abns@haproxy"
+"""An abstract socket, which exists only in the network's own namespace."""
 
 
 class Balancer:
@@ -22,23 +26,31 @@ class Balancer:
     def __init__(self, directory: Path, machines: Sequence[Machine], cluster: Cluster) -> None:
         config = re.sub(r"(?m)^ +server .*\n", "", (REPOSITORY / "docs/haproxy.cfg").read_text())
         config = config.replace(f"bind :{PORT}", f"bind {SWITCH}:{PORT}")
+        config = config.replace("global\n", f"global\n    stats socket {CONTROL}\n")
         config += "".join(
             f"    server {machine.address} {machine.address}:{MACHINE_PORTS[0]}\n" for machine in machines
         )
         (directory / "haproxy.cfg").write_text(config)
-        self._cluster = cluster
-        with (directory / "haproxy.log").open("wb") as log:
+        self._cluster, self._log = cluster, directory / "haproxy.log"
+        with self._log.open("wb") as log:
             self._process = subprocess.Popen(["haproxy", "-db", "-f", directory / "haproxy.cfg"], stderr=log)
 
-    def wait_ready(self) -> None:
-        def ready() -> bool:
-            assert self._process.poll() is None, "HAProxy ended"
-            try:
-                return self.raw().send(Request("OPTIONS", "/", {"host": SWITCH})).status == 200
-            except OSError:
-                return False
+    def wait_for(self, nodes: Iterable[Node]) -> None:
+        """Until the health check has passed for each of them."""
+        hosts = {node.host for node in nodes}
 
-        wait_until(ready, "HAProxy to find a node")
+        def all_up() -> bool:
+            assert self._process.poll() is None, self._log.read_text()
+            try:
+                with socket.socket(socket.AF_UNIX) as control:
+                    control.connect(CONTROL.replace("abns@", "\0").ljust(108, "\0"))
+                    control.sendall(b"show stat\n")
+                    rows = list(csv.DictReader(control.makefile()))
+            except ConnectionError:
+                return False
+            return hosts <= {row["svname"] for row in rows if row["check_status"].endswith("L7OK")}
+
+        wait_until(all_up, "HAProxy to find the nodes")
 
     def s3(self, retry: bool = True) -> Any:
         """boto3, with its default retries or with none."""

@@ -132,7 +132,7 @@ async fn serve_s3(stages: Arc<Stages>, seat: Rc<Seat>, plain: BoundSocket, secur
     let open_then_drain = async {
         stages.ready.wait().await;
         let core = seat.core().await;
-        gate.open(core.clone(), S3::new(core.grid.clone(), plan.config.s3_service()));
+        gate.open(core.clone(), S3::new(core.grid.clone(), plan.config.s3_service())).await;
         stages.failing_health.wait().await;
         gate.begin_drain();
         std::future::pending::<()>().await;
