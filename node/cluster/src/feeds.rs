@@ -50,7 +50,7 @@ fn topology_of(snapshot: &Snapshot, view: &View) -> Topology {
             (MemberState::Active, Some((Liveness::Up, _))) => Replicas::Active,
             (MemberState::Draining, Some((Liveness::Up, _))) => Replicas::Draining,
             (MemberState::Draining, Some((Liveness::Down, _))) => Replicas::Gone,
-            (_, Some((Liveness::Down, since))) if since.elapsed() >= replace_after => Replicas::Gone,
+            (_, Some((Liveness::Down, since))) if since.elapsed() >= replace_after => Replicas::Dead,
             _ => Replicas::Down,
         };
         ballast_meta::Member { id: node.id, site: node.site.clone(), state }

@@ -87,7 +87,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         let config = NodeConfig { node: NodeId(1), storage, logics: Logics::same(Bulk), found: true, options };
         let meta = MetaNode::open(config).await?.start(0, ballast_peer::testing::alone()).await;
         for replica in meta.status().await.replicas {
-            meta.read(&replica.range.span.start, Bytes::new(), ReadLevel::Linearizable).await?;
+            let read = || meta.read(&replica.range.span.start, Bytes::new(), ReadLevel::Linearizable);
+            while let Err(error) = read().await {
+                println!("still replaying after {:.1?}: {error}", began.elapsed());
+            }
         }
         println!("every range served after {:.1?}, peak memory {}", began.elapsed(), peak_memory()?);
         match millions {

@@ -57,7 +57,7 @@ fn place(descriptor: &Descriptor, topology: &Topology, holds: impl Fn(NodeId) ->
     let is_eligible = |member: &&Member| match member.state {
         MemberState::Active => true,
         MemberState::Down => holds(member.id),
-        MemberState::Draining | MemberState::Gone => false,
+        MemberState::Draining | MemberState::Dead | MemberState::Gone => false,
     };
     let mut members: Vec<&Member> = topology.members.iter().filter(is_eligible).collect();
     members.sort_by_key(|member| rank(descriptor.id, member.id));

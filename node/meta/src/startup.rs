@@ -167,13 +167,14 @@ async fn read_log(
     }
     let mut logs = BTreeMap::new();
     let applied = |range| replicas.get(&range).map_or(u64::MAX, |stored| stored.progress.applied.index);
-    ring.read_frames(|frame| log::replay(&mut logs, frame, applied)).await?;
+    // What comes before any damage is kept, for a salvage.
+    let outcome = ring.read_frames(|frame| log::replay(&mut logs, frame, applied)).await;
     for (range, log) in logs {
         if found.get(&range).is_none_or(|(_, other)| (other.replica, other.moves) < (log.replica, log.moves)) {
             found.insert(range, (lane, log));
         }
     }
-    Ok(ring)
+    outcome.map(|()| ring)
 }
 
 /// Drops the logs of replicas that are gone, and describes each sign of lost state.

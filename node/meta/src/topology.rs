@@ -10,7 +10,9 @@ pub enum MemberState {
     Down,
     /// Up, and giving its replicas away.
     Draining,
-    /// Removed, or down for so long that its replicas are made again elsewhere.
+    /// Down for so long that its replicas are made again elsewhere. Its site still counts as one of the cluster's.
+    Dead,
+    /// Removed.
     Gone,
 }
 

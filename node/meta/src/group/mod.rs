@@ -29,7 +29,7 @@ use std::{
 
 const MAX_APPEND_BYTES: u64 = 256 << 10;
 const MAX_APPENDS_IN_FLIGHT: usize = 64;
-const MAX_APPLY_BYTES: u64 = 512 << 10;
+const MAX_APPLY_BYTES: u64 = 128 << 10;
 
 /// What the groups of a lane share.
 pub(crate) struct Context {

@@ -17,7 +17,7 @@ pub(super) const READER_THREADS: usize = 4;
 const MAX_READS_IN_A_JOB: usize = 64;
 /// A job of reads that takes longer is waiting for the disk, and the next goes to another thread.
 const SLOW_READS: Duration = Duration::from_millis(3);
-const MAX_ENTRIES_IN_A_JOB: usize = 1024;
+const APPLY_JOB_BYTES: u64 = 128 << 10;
 const MAX_MAIL_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -161,12 +161,12 @@ impl Lane {
 
     /// One run of entries for each range.
     fn take_applies(&self) -> std::collections::BTreeMap<RangeId, Vec<(u64, LogEntry)>> {
-        let (applies, mut count) = (&mut self.state.borrow_mut().cx.applies, 0);
+        let (applies, mut bytes) = (&mut self.state.borrow_mut().cx.applies, 0);
         let mut work = std::collections::BTreeMap::<_, Vec<_>>::new();
-        while count < MAX_ENTRIES_IN_A_JOB
+        while bytes < APPLY_JOB_BYTES
             && let Some((range, entries)) = applies.pop_front()
         {
-            count += entries.len();
+            bytes += entries.iter().map(|(_, entry)| entry.size_bytes()).sum::<u64>();
             work.entry(range).or_default().extend(entries);
         }
         work

@@ -46,6 +46,22 @@ fn rot_in_any_frame_that_holds_a_write_is_refused_and_never_read_as_a_torn_tail(
 }
 
 #[test]
+fn a_salvaged_lone_node_keeps_the_writes_before_the_damage() {
+    sim::run(1, async {
+        let cluster = lightly_used("a").await;
+        let log = cluster.storage(ONE).logs()[0];
+        let first_later_block = written_blocks(log);
+        cluster.fill(1, 20, 100).await;
+        cluster.lose_power(ONE);
+        log.flip_bit(first_later_block * BLOCK_BYTES as u64);
+        cluster.start_with(ONE, 1, false, Options { salvage: true, ..cluster.options.clone() }).await.unwrap();
+        cluster.lose_power(ONE);
+        cluster.start(ONE, 1).await.unwrap();
+        cluster.assert_filled(1, 20, 1).await;
+    });
+}
+
+#[test]
 fn a_log_that_is_older_than_the_store_is_refused() {
     sim::run(1, async {
         let cluster = lightly_used("a").await;

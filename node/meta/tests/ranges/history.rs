@@ -16,6 +16,9 @@ pub enum Op {
     },
 }
 
+/// When it was called, and when it returned.
+type Timed = (i64, i64, Op);
+
 #[derive(Clone, Debug)]
 struct Register;
 
@@ -39,7 +42,7 @@ impl Model for Register {
 #[derive(Default)]
 pub struct History {
     clock: Cell<i64>,
-    by_register: RefCell<BTreeMap<u32, Vec<(i64, i64, Op)>>>,
+    by_register: RefCell<BTreeMap<u32, Vec<Timed>>>,
 }
 
 impl History {
@@ -55,7 +58,7 @@ impl History {
         self.by_register.borrow_mut().entry(register).or_default().push((called, returned, op));
     }
 
-    pub fn all(&self) -> BTreeMap<u32, Vec<(i64, i64, Op)>> {
+    pub fn all(&self) -> BTreeMap<u32, Vec<Timed>> {
         self.by_register.borrow().clone()
     }
 

@@ -6,7 +6,7 @@ use crate::{
 };
 use ballast_io::{now, sim, sleep};
 use ballast_meta::{
-    HomeSpan, MetaError,
+    HomeSpan, MemberState, MetaError,
     ReadLevel::{Linearizable, Nearest},
     Role, RowSpan,
     WriteLevel::{All, Majority, TwoSites},
@@ -64,6 +64,12 @@ fn of_two_sites_one_has_every_majority_and_two_sites_needs_the_other() {
         sleep(5 * SECOND).await;
         assert_eq!(cluster.swap(1, 6, 2, TwoSites).await, Err(MetaError::Unavailable));
         cluster.fill(2, 40, 7).await;
+        // Only the operator's removal of a site weakens the promise, however long it has been away.
+        for (state, outcome) in [(MemberState::Dead, Err(MetaError::Unavailable)), (MemberState::Gone, Ok(13))] {
+            (3..=4).for_each(|node| cluster.set_state(NodeId(node), state));
+            sleep(5 * SECOND).await;
+            assert_eq!(cluster.swap(1, 6, 2, TwoSites).await, outcome);
+        }
     });
 }
 
