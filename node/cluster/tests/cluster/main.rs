@@ -1,5 +1,6 @@
 //! Whole clusters in the simulator.
 
+mod idling;
 mod joining;
 mod leaving;
 mod moving;
