@@ -1,6 +1,6 @@
 //! Tokens, addresses, and coming back under a new identity.
 
-use crate::stock::{SECOND, assert_refused, check_stock, node_ids, status, stocked_nodes};
+use crate::stock::{SECOND, assert_refused, check_stock, node_ids, put, status, stocked_nodes};
 use ballast_catalog::JoinPurpose;
 use ballast_cluster::{
     StartError, Token,
@@ -49,6 +49,20 @@ fn joining_a_healthy_cluster_waits_for_no_lease() {
         let (cluster, began) = (stocked_nodes(2).await, now());
         cluster.add_node(NodeSpec::default()).await;
         assert!(began.elapsed() < 3 * SECOND, "{:?}", began.elapsed());
+    });
+}
+
+#[test]
+fn no_write_fails_while_a_second_node_brings_its_disk() {
+    sim::run(1, async {
+        let cluster = stocked_nodes(1).await;
+        let write = async |core: std::rc::Rc<ballast_cluster::Core>| {
+            for _ in 0..60 {
+                put(&core, 1).await.unwrap();
+                sleep(SECOND / 20).await;
+            }
+        };
+        futures::future::join(cluster.node(0).run(write), cluster.add_node(NodeSpec::default())).await;
     });
 }
 

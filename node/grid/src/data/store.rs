@@ -17,6 +17,7 @@ use futures::future::join_all;
 use std::time::Duration;
 
 const RECLAIM_POLL: Duration = Duration::from_millis(250);
+const ARRIVAL_PATIENCE: Duration = Duration::from_secs(4);
 
 /// What a client's write asks of its placement.
 #[derive(Clone, Copy)]
@@ -38,7 +39,8 @@ pub fn chooser(inventory: &Inventory, spread: Spread) -> impl Choose {
 }
 
 impl Grid {
-    /// On full disks it waits while deleted objects are about to give their space back.
+    /// On full disks it waits while deleted objects are about to give their space back, and on too few while
+    /// another is about to arrive.
     pub(crate) async fn ingest(
         &self,
         address: &SegmentAddress,
@@ -56,9 +58,19 @@ impl Grid {
                     }
                     io::sleep(RECLAIM_POLL).await;
                 }
+                Err(GridError::TooFewDisks { .. }) if began.elapsed() < ARRIVAL_PATIENCE && self.expects_a_disk() => {
+                    io::sleep(RECLAIM_POLL).await;
+                }
                 outcome => return outcome,
             }
         }
+    }
+
+    /// A new disk raises the protection that a write needs as soon as it is in the catalog, which is a moment before
+    /// its node has formatted it and said so.
+    fn expects_a_disk(&self) -> bool {
+        let view = self.peers.view();
+        self.inventory().disks().any(|disk| disk.is_active && disk.report.is_none() && view.is_up(disk.node))
     }
 
     async fn ingest_once(&self, address: &SegmentAddress, stored: &Rope, demands: Demands) -> Result<Vec<Placement>> {
