@@ -47,7 +47,7 @@ impl Sink {
         }
         if !self.accumulators.is_empty() {
             let mut pairs = self.accumulators.iter_mut().zip(&self.query.aggregates);
-            return pairs.try_for_each(|(accumulator, aggregate)| accumulator.add(record.value(&aggregate.argument)?));
+            return pairs.try_for_each(|(accumulator, aggregate)| accumulator.take(&aggregate.argument, &record));
         }
         self.records_left -= 1;
         match &self.query.projections {

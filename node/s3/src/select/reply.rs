@@ -36,7 +36,7 @@ pub struct Reply {
 impl Reply {
     pub fn new(job: Job, worker: Worker, object: Object, cipher: Option<Cipher>, wants_progress: bool) -> Self {
         object.hold();
-        let (job, source) = (Some(Box::new(job)), Source { object, cipher, open: None });
+        let (job, source) = (Some(Box::new(job)), Source { object, cipher, open: None, lent: Vec::new() });
         Self { job, wanted: None, worker, source, wants_progress, last_heartbeat: io::now() }
     }
 
@@ -107,10 +107,14 @@ struct Source {
     cipher: Option<Cipher>,
     /// A reader that is part way through a range, and what it has still to give.
     open: Option<(Reader, Range<u64>)>,
+    /// What the scan was last fed. A buffer returns to the pool of the thread that lets go of it last, and that must be
+    /// this core, which reads into it again.
+    lent: Vec<Bytes>,
 }
 
 impl Source {
     async fn feed(&mut self, wanted: Range<u64>, scan: &mut Scan) -> Result<()> {
+        self.lent.clear();
         let (mut reader, mut rest) = match self.open.take() {
             Some((reader, rest)) if rest.start == wanted.start && rest.end <= wanted.end => (reader, rest),
             _ => (self.object.reader(wanted.clone(), self.cipher.clone()), wanted.clone()),
@@ -119,6 +123,7 @@ impl Source {
             && let Some(bytes) = reader.next().await?
         {
             rest.start += bytes.len() as u64;
+            self.lent.push(bytes.clone());
             scan.feed(bytes);
         }
         self.open = (!rest.is_empty()).then_some((reader, rest));

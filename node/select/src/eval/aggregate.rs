@@ -1,9 +1,10 @@
 //! The running state of an aggregate. All of them pass over NULL and MISSING.
 
+use super::Record;
 use crate::{
     error::{Code, Result, excerpt},
-    sql::AggregateFunction,
-    value::{Arithmetic, Comparison, Decimal, Number, OwnedValue, Value},
+    sql::{AggregateFunction, Expr},
+    value::{Arithmetic, Comparison, Decimal, Number, OwnedValue, Short, Value},
 };
 use std::cmp::Ordering;
 
@@ -28,7 +29,43 @@ impl Accumulator {
     }
 
     #[inline]
-    pub fn add(&mut self, value: Value<'_>) -> Result<()> {
+    pub fn take(&mut self, argument: &Expr, record: &Record<'_>) -> Result<()> {
+        if record.short(argument).is_some_and(|number| self.try_add(number)) {
+            Ok(())
+        } else {
+            self.add_value(argument, record)
+        }
+    }
+
+    /// False, with nothing changed, when the number needs the general path.
+    #[inline]
+    fn try_add(&mut self, number: Short) -> bool {
+        let is_beaten = |wanted| match &self.extreme {
+            OwnedValue::Plain(Value::Number(extreme)) => {
+                Short::of(extreme).and_then(|extreme| number.compare(extreme)).is_some_and(|order| order != wanted)
+            }
+            _ => false,
+        };
+        match (self.function, number.as_int(), number.as_float(), &mut self.others) {
+            (AggregateFunction::Min, ..) => return is_beaten(Ordering::Less),
+            (AggregateFunction::Max, ..) => return is_beaten(Ordering::Greater),
+            (AggregateFunction::Count, ..) => {}
+            (_, Some(int), ..) => self.integers += i128::from(int),
+            (_, _, Some(float), Some(Number::Float(sum))) => *sum += float,
+            (.., Some(Number::Decimal(sum))) => {
+                if !number.as_exact().is_some_and(|(coefficient, scale)| sum.try_add(coefficient, scale)) {
+                    return false;
+                }
+            }
+            _ => return false,
+        }
+        self.count += 1;
+        true
+    }
+
+    #[inline(never)]
+    fn add_value(&mut self, argument: &Expr, record: &Record<'_>) -> Result<()> {
+        let value = record.value(argument)?;
         match self.function {
             AggregateFunction::Count => self.count += i64::from(!value.is_null()),
             AggregateFunction::Min => self.keep_if(Ordering::Less, value)?,

@@ -3,6 +3,7 @@
 mod aggregate;
 mod functions;
 mod like;
+mod quick;
 
 pub use aggregate::Accumulator;
 pub use like::Pattern;
@@ -22,18 +23,18 @@ pub struct Record<'a> {
     /// One for each of the query's columns.
     slots: &'a [Value<'a>],
     pub scratch: &'a Scratch,
-    /// What a slot that is MISSING reads as, to all but IS NULL and IS MISSING.
-    absent: Value<'static>,
+    /// Whether a slot that is MISSING reads as an empty cell, to all but IS NULL and IS MISSING.
+    is_padded: bool,
 }
 
 impl<'a> Record<'a> {
     pub fn new(slots: &'a [Value<'a>], scratch: &'a Scratch) -> Self {
-        Self { slots, scratch, absent: Value::Missing }
+        Self { slots, scratch, is_padded: false }
     }
 
     /// Makes a short CSV row read as if its last fields were there, and empty.
     pub fn padded(self) -> Self {
-        Self { absent: Value::Cell(""), ..self }
+        Self { is_padded: true, ..self }
     }
 
     /// Leaves, which are most of any tree, cost no call.
@@ -42,7 +43,7 @@ impl<'a> Record<'a> {
         match expr {
             Expr::Literal(literal) => Ok(literal.get()),
             Expr::Slot(slot) => match self.slots[*slot] {
-                Value::Missing => Ok(self.absent),
+                Value::Missing if self.is_padded => Ok(Value::Cell("")),
                 value => self.scratch.spend(value.text_bytes()).map(|()| value),
             },
             _ => self.computed(expr),
@@ -77,11 +78,35 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// Kept apart from the general path, because most filters never get past it.
     pub fn truth(&self, expr: &'a Expr) -> Result<Option<bool>> {
+        let (decisive, terms) = match expr {
+            Expr::And(terms) => (false, terms.as_slice()),
+            Expr::Or(terms) => (true, terms.as_slice()),
+            Expr::Compare(..) => (true, std::slice::from_ref(expr)),
+            _ => return self.general_truth(expr),
+        };
+        let mut outcome = Some(!decisive);
+        for term in terms {
+            let truth = match term {
+                Expr::Compare(comparator, sides) => match self.quick_test(*comparator, &sides[0], &sides[1]) {
+                    None => self.general_truth(term)?,
+                    truth => truth,
+                },
+                _ => self.truth(term)?,
+            };
+            if truth == Some(decisive) {
+                return Ok(truth);
+            }
+            outcome = outcome.and(truth);
+        }
+        Ok(outcome)
+    }
+
+    #[inline(never)]
+    fn general_truth(&self, expr: &'a Expr) -> Result<Option<bool>> {
         match expr {
             Expr::Compare(comparator, sides) => comparator.test(self.value(&sides[0])?, self.value(&sides[1])?),
-            Expr::And(terms) => settle(false, terms.iter().map(|term| self.truth(term))),
-            Expr::Or(terms) => settle(true, terms.iter().map(|term| self.truth(term))),
             Expr::Not(negated) => Ok(self.truth(negated)?.map(|truth| !truth)),
             Expr::Between(operands) => self.between(operands),
             Expr::In(member, list) => {
@@ -100,6 +125,12 @@ impl<'a> Record<'a> {
     }
 
     fn between(&self, [value, low, high]: &'a [Expr; 3]) -> Result<Option<bool>> {
+        if let Some(number) = self.short(value).filter(|_| matches!((low, high), (Expr::Literal(_), Expr::Literal(_))))
+            && let Some((low, high)) = self.short(low).zip(self.short(high))
+            && let Some((to_low, to_high)) = number.compare(low).zip(number.compare(high))
+        {
+            return Ok(Some(to_low.is_ge() && to_high.is_le()));
+        }
         let value = self.value(value)?;
         let bounds = [(Comparator::GreaterOrEqual, low), (Comparator::LessOrEqual, high)];
         settle(false, bounds.into_iter().map(|(comparator, bound)| comparator.test(value, self.value(bound)?)))
@@ -176,12 +207,7 @@ impl Comparator {
     #[inline]
     pub fn test(self, left: Value<'_>, right: Value<'_>) -> Result<Option<bool>> {
         Ok(match (left.compare(right)?, self) {
-            (Comparison::Ordered(order), Self::Equal) => Some(order.is_eq()),
-            (Comparison::Ordered(order), Self::NotEqual) => Some(order.is_ne()),
-            (Comparison::Ordered(order), Self::Less) => Some(order.is_lt()),
-            (Comparison::Ordered(order), Self::LessOrEqual) => Some(order.is_le()),
-            (Comparison::Ordered(order), Self::Greater) => Some(order.is_gt()),
-            (Comparison::Ordered(order), Self::GreaterOrEqual) => Some(order.is_ge()),
+            (Comparison::Ordered(order), _) => Some(self.holds(order)),
             (Comparison::Unlike, Self::Equal) => Some(false),
             (Comparison::Unlike, Self::NotEqual) => Some(true),
             (Comparison::Unlike | Comparison::Unknown, _) => None,

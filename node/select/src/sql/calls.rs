@@ -92,7 +92,7 @@ impl Parser<'_> {
         }
         self.context = Context::Aggregate;
         let argument = match self.eat("*") {
-            true if function == AggregateFunction::Count => literal(Value::Bool(true)),
+            true if function == AggregateFunction::Count => literal(Value::int(1)),
             true => return Err(Code::ParseUnsupportedCallWithStar.because("Only COUNT can take *.")),
             false => self.expression()?,
         };

@@ -83,6 +83,8 @@ impl Display for Name {
 }
 
 /// Chains of one operator are flat, so a tree is only as deep as the SQL is nested.
+// A plain tag is quicker to test than one hidden in a field.
+#[repr(u8)]
 pub enum Expr {
     Literal(OwnedValue),
     Slot(usize),

@@ -68,7 +68,8 @@ impl CsvReader {
 
     /// False if it needs more text.
     pub fn read_header(&mut self, cursor: &mut Cursor<'_>, query: &Query, scratch: &mut Scratch) -> Result<bool> {
-        let mut text = self.splitter.text(cursor.text, *cursor.at, cursor.is_last);
+        let needles = self.splitter.needles;
+        let mut text = Text::new(cursor, &needles);
         while self.awaits_header() {
             match self.line(cursor, &mut text)? {
                 Line::Incomplete => return Ok(false),
@@ -96,7 +97,8 @@ impl CsvReader {
         sink: &mut Sink,
         scratch: &mut Scratch,
     ) -> Result<Stop> {
-        let mut text = self.splitter.text(cursor.text, *cursor.at, cursor.is_last);
+        let needles = self.splitter.needles;
+        let mut text = Text::new(cursor, &needles);
         while cursor.offset() < range.end {
             if sink.wants_pause(scratch) {
                 return Ok(Stop::Paused);
@@ -116,7 +118,7 @@ impl CsvReader {
         Ok(Stop::Finished)
     }
 
-    #[inline]
+    #[inline(always)]
     fn line(&mut self, cursor: &Cursor<'_>, text: &mut Text<'_>) -> Result<Line> {
         let (start, rest) = (*cursor.at, cursor.rest());
         let terminator = &self.splitter.terminator;

@@ -5,13 +5,15 @@
 
 use super::{
     Terminator,
-    special_bytes::{Needles, SpecialBytes},
+    special_bytes::{LANES, Needles, SpecialBytes},
+    window::Cursor,
 };
 use crate::{
     error::{Code, Result},
     request::{CsvMarks, MAX_MARK_BYTES},
     scratch::Scratch,
 };
+use std::ops::Range;
 
 pub struct Splitter {
     delimiter: String,
@@ -19,15 +21,29 @@ pub struct Splitter {
     quote: String,
     escape: String,
     pub allows_quoted_terminator: bool,
-    needles: Needles,
+    pub needles: Needles,
+    /// The delimiter and the quote. One that is not a single byte takes a byte that UTF-8 lacks.
+    simple: [u8; 2],
 }
 
 /// Where a field lies in the text, without its quotes.
 #[derive(Clone, Copy)]
-pub struct Field {
-    start: usize,
-    end: usize,
-    has_escapes: bool,
+pub struct Field(u64);
+
+impl Field {
+    /// One word, so that it costs one store. The window is far shorter than 2 GiB.
+    #[inline(always)]
+    fn new(start: usize, end: usize, has_escapes: bool) -> Self {
+        Self(start as u64 | (end as u64) << 32 | u64::from(has_escapes) << 63)
+    }
+
+    fn range(self) -> Range<usize> {
+        self.0 as u32 as usize..(self.0 << 1 >> 33) as usize
+    }
+
+    fn has_escapes(self) -> bool {
+        self.0 >> 63 == 1
+    }
 }
 
 /// The text, and the search for its punctuation, which carries on from record to record.
@@ -37,9 +53,14 @@ pub struct Text<'a> {
     specials: SpecialBytes<'a>,
 }
 
-impl Text<'_> {
+impl<'a> Text<'a> {
+    pub fn new(cursor: &Cursor<'a>, needles: &'a Needles) -> Self {
+        let specials = SpecialBytes::new(cursor.text.as_bytes(), needles, *cursor.at);
+        Self { text: cursor.text, is_last: cursor.is_last, specials }
+    }
+
     /// False for an empty mark.
-    #[inline]
+    #[inline(always)]
     fn has(&self, at: usize, mark: &str) -> bool {
         let text = self.text.as_bytes();
         match mark.as_bytes() {
@@ -58,16 +79,13 @@ impl Splitter {
         };
         // A mark that is not in use takes a byte that UTF-8 lacks.
         let needles = [&marks.field_delimiter, &marks.quote, marks.escape(), end, other_end]
-            .map(|mark: &str| mark.bytes().next().unwrap_or(0xff));
+            .map(|mark: &str| [mark.bytes().next().unwrap_or(0xff); LANES]);
         let (delimiter, quote, escape) = (marks.field_delimiter.clone(), marks.quote.clone(), marks.escape().into());
-        Self { delimiter, terminator, quote, escape, allows_quoted_terminator, needles }
+        let simple = [&delimiter, &quote].map(|mark: &String| if let [only] = mark.as_bytes() { *only } else { 0xff });
+        Self { delimiter, terminator, quote, escape, allows_quoted_terminator, needles, simple }
     }
 
-    pub fn text<'a>(&self, text: &'a str, from: usize, is_last: bool) -> Text<'a> {
-        Text { text, is_last, specials: SpecialBytes::new(text.as_bytes(), self.needles, from) }
-    }
-
-    #[inline]
+    #[inline(always)]
     pub fn terminator_at(&self, text: &Text<'_>, at: usize) -> bool {
         match &self.terminator {
             Terminator::LineEnd => matches!(text.text.as_bytes().get(at), Some(b'\n' | b'\r')),
@@ -81,8 +99,8 @@ impl Splitter {
         fields.clear();
         text.specials.skip_to(start);
         let mut field_start = start;
-        while let Some(at) = text.specials.next() {
-            let mut field = Field { start: field_start, end: at, has_escapes: false };
+        while let Some(at) = self.simple_fields(text, &mut field_start, fields) {
+            let mut field = Field::new(field_start, at, false);
             let mut end = at;
             if !text.has(at, &self.delimiter) {
                 // A quote opens a field only at its start. Elsewhere it is a sign for inches.
@@ -104,11 +122,38 @@ impl Splitter {
                 text.specials.skip_to(field_start);
             }
         }
-        fields.push(Field { start: field_start, end: text.text.len(), has_escapes: false });
+        fields.push(Field::new(field_start, text.text.len(), false));
         Ok(text.is_last.then_some(text.text.len()))
     }
 
+    /// Takes the fields that end in a one-byte delimiter and hold no other punctuation, which are nearly all, and gives
+    /// the offset of the next special byte. Its state is in local variables, to stay in registers.
+    #[inline(always)]
+    fn simple_fields(&self, text: &mut Text<'_>, field_start: &mut usize, fields: &mut Vec<Field>) -> Option<usize> {
+        let (bytes, [delimiter, quote]) = (text.text.as_bytes(), self.simple);
+        let (mut specials, mut start) = (text.specials, *field_start);
+        let stop = loop {
+            let Some(at) = specials.next() else { break None };
+            if bytes[at] == delimiter {
+                fields.push(Field::new(start, at, false));
+                start = at + 1;
+                continue;
+            }
+            let mut ahead = specials;
+            let close = if bytes[at] == quote && at == start { ahead.next() } else { None };
+            let Some(close) = close.filter(|&close| bytes[close..].starts_with(&[quote, delimiter])) else {
+                break Some(at);
+            };
+            ahead.next();
+            fields.push(Field::new(at + 1, close, false));
+            (specials, start) = (ahead, close + 2);
+        };
+        (text.specials, *field_start) = (specials, start);
+        stop
+    }
+
     /// The field whose quote opens at `open`, and the offset of the delimiter or terminator after it.
+    #[inline(never)]
     fn quoted(&self, text: &mut Text<'_>, open: usize) -> Result<Option<(Field, usize)>> {
         let mut has_escapes = false;
         while let Some(at) = text.specials.next() {
@@ -116,7 +161,7 @@ impl Splitter {
                 has_escapes = true;
                 text.specials.skip_to(at + bytes.1);
             } else if text.has(at, &self.quote) {
-                let field = Field { start: open + self.quote.len(), end: at, has_escapes };
+                let field = Field::new(open + self.quote.len(), at, has_escapes);
                 return Ok(self.after_quote(text, at + self.quote.len())?.map(|end| (field, end)));
             } else if !self.allows_quoted_terminator && self.terminator_at(text, at) {
                 let message = "A quoted field holds a record delimiter. Set AllowQuotedRecordDelimiter to true.";
@@ -155,12 +200,13 @@ impl Splitter {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn content<'a>(&self, text: &'a str, field: Field, scratch: &'a Scratch) -> Result<&'a str> {
-        let written = &text[field.start..field.end];
-        if field.has_escapes { self.unescaped(written, scratch) } else { Ok(written) }
+        let written = &text[field.range()];
+        if field.has_escapes() { self.unescaped(written, scratch) } else { Ok(written) }
     }
 
+    #[inline(never)]
     fn unescaped<'a>(&self, written: &str, scratch: &'a Scratch) -> Result<&'a str> {
         let mut content = scratch.string(written.len())?;
         let mut rest = written;

@@ -4,20 +4,23 @@
 //! instructions, marks all the punctuation in a block, and each mark then costs one bit operation.
 
 const BLOCK_BYTES: usize = 64;
+pub const LANES: usize = 16;
 
-pub type Needles = [u8; 5];
+/// Each is repeated across a SIMD register's width.
+pub type Needles = [[u8; LANES]; 5];
 
 /// The offsets of the bytes that equal any needle, in order.
+#[derive(Clone, Copy)]
 pub struct SpecialBytes<'a> {
     text: &'a [u8],
-    needles: Needles,
+    needles: &'a Needles,
     block_start: usize,
     /// A bit for each offset in the block that is still to come.
     marks: u64,
 }
 
 impl<'a> SpecialBytes<'a> {
-    pub fn new(text: &'a [u8], needles: Needles, from: usize) -> Self {
+    pub fn new(text: &'a [u8], needles: &'a Needles, from: usize) -> Self {
         let mut found = Self { text, needles, block_start: from, marks: 0 };
         found.load(from);
         found
@@ -32,21 +35,17 @@ impl<'a> SpecialBytes<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn load(&mut self, block_start: usize) {
         self.block_start = block_start;
-        let rest = self.text.get(block_start..).unwrap_or_default();
-        self.marks = match rest.first_chunk() {
-            Some(block) => marks(block, self.needles),
-            None => rest.iter().rev().fold(0, |marks, byte| marks << 1 | u64::from(self.needles.contains(byte))),
-        };
+        self.marks = marks(self.text.get(block_start..).unwrap_or_default(), self.needles);
     }
 }
 
 impl Iterator for SpecialBytes<'_> {
     type Item = usize;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<usize> {
         while self.marks == 0 {
             if self.block_start + BLOCK_BYTES >= self.text.len() {
@@ -60,12 +59,25 @@ impl Iterator for SpecialBytes<'_> {
     }
 }
 
-fn marks(block: &[u8; BLOCK_BYTES], [a, b, c, d, e]: Needles) -> u64 {
+/// For the first block of `text`.
+#[inline(never)]
+fn marks(text: &[u8], needles: &Needles) -> u64 {
     /// Multiplying by this gathers the lowest bit of each of a word's bytes into its top byte.
     const GATHER: u64 = 0x0102_0408_1020_4080;
+    let Some(block) = text.first_chunk::<BLOCK_BYTES>() else {
+        return text
+            .iter()
+            .rev()
+            .fold(0, |marks, byte| marks << 1 | u64::from(needles.iter().any(|needle| needle[0] == *byte)));
+    };
+    let [a, b, c, d, e] = needles;
     let mut flags = [0; BLOCK_BYTES];
-    for (flag, &byte) in flags.iter_mut().zip(block) {
-        *flag = u8::from((byte == a) | (byte == b) | (byte == c) | (byte == d) | (byte == e));
+    for (flags, bytes) in flags.as_chunks_mut::<LANES>().0.iter_mut().zip(block.as_chunks::<LANES>().0) {
+        for (lane, &byte) in bytes.iter().enumerate() {
+            flags[lane] = u8::from(
+                (byte == a[lane]) | (byte == b[lane]) | (byte == c[lane]) | (byte == d[lane]) | (byte == e[lane]),
+            );
+        }
     }
     let (words, _) = flags.as_chunks();
     words.iter().rev().fold(0, |marks, word| marks << 8 | u64::from_le_bytes(*word).wrapping_mul(GATHER) >> 56)

@@ -3,6 +3,7 @@
 //! 38 digits fit in an `i128`, so an exact result costs a few instructions. `bigdecimal` takes over when a result has
 //! to be rounded.
 
+use super::{Number, Short};
 use bigdecimal::{BigDecimal, RoundingMode, Signed, ToPrimitive, Zero, num_bigint::BigInt};
 use std::{
     cmp::Ordering,
@@ -15,7 +16,7 @@ const PRECISION: NonZeroU64 = NonZeroU64::new(DIGITS as u64).unwrap();
 /// Wide enough for every float, and narrow enough that lining up two decimals stays cheap.
 const MAX_SCALE: u64 = 400;
 
-const POWERS_OF_TEN: [i128; DIGITS + 1] = {
+pub(super) const POWERS_OF_TEN: [i128; DIGITS + 1] = {
     let mut powers = [1; DIGITS + 1];
     let mut exponent = 1;
     while exponent <= DIGITS {
@@ -43,6 +44,27 @@ impl Decimal {
             return Self::rounded(BigDecimal::new(coefficient.into(), scale));
         }
         (scale.unsigned_abs() <= MAX_SCALE).then_some(Self { coefficient, scale: scale as i32 })
+    }
+
+    #[inline]
+    pub(super) fn short(coefficient: i64, scale: u8) -> Self {
+        Self { coefficient: coefficient.into(), scale: scale.into() }
+    }
+
+    #[inline]
+    pub(super) fn parts(&self) -> (i128, i32) {
+        (self.coefficient, self.scale)
+    }
+
+    /// Adds in place, if that needs no lining up and no rounding.
+    #[inline]
+    pub fn try_add(&mut self, coefficient: i64, scale: usize) -> bool {
+        let sum = self.coefficient + i128::from(coefficient);
+        let is_simple = self.scale == scale as i32 && sum.unsigned_abs() < POWERS_OF_TEN[DIGITS] as u128;
+        if is_simple {
+            self.coefficient = sum;
+        }
+        is_simple
     }
 
     /// From a coefficient in big-endian two's complement.
@@ -182,9 +204,8 @@ impl Decimal {
 
     pub fn to_f64(self) -> f64 {
         let (coefficient, scale) = (self.coefficient, self.scale);
-        // One division of two exact floats rounds correctly.
-        if coefficient.unsigned_abs() < 1 << f64::MANTISSA_DIGITS && (0..=18).contains(&scale) {
-            return coefficient as i64 as f64 / POWERS_OF_TEN[scale as usize] as i64 as f64;
+        if let Some(float) = Short::of(&Number::Decimal(self)).and_then(Short::to_f64) {
+            return float;
         }
         format!("{coefficient}e{}", -scale).parse().unwrap_or(f64::NAN)
     }

@@ -2,11 +2,13 @@
 
 mod decimal;
 mod number;
+mod short;
 mod time_format;
 mod timestamp;
 
 pub use decimal::Decimal;
 pub use number::{Arithmetic, Number};
+pub use short::Short;
 pub use timestamp::{DatePart, Timestamp};
 
 use crate::{

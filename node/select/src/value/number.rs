@@ -1,6 +1,6 @@
 //! Integers, decimals and floats, and arithmetic across them. A result takes the later of its operands' types.
 
-use super::Decimal;
+use super::{Decimal, Short};
 use crate::error::{Code, Result, SelectError};
 use std::{
     cmp::Ordering,
@@ -33,30 +33,10 @@ impl Number {
     /// An integer if it is written as one and fits, or else a decimal.
     #[inline]
     pub fn parse(text: &str) -> Option<Self> {
-        Self::parse_short(text.as_bytes())
+        Short::parse(text)
+            .map(Self::from)
             .or_else(|| text.parse().ok().map(Self::Int))
             .or_else(|| Decimal::parse(text).map(Self::Decimal))
-    }
-
-    /// The usual case, in one pass: so few digits that they cannot overflow, and no exponent.
-    #[inline]
-    fn parse_short(text: &[u8]) -> Option<Self> {
-        let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
-        if digits.len() > 18 || !digits.last()?.is_ascii_digit() {
-            return None;
-        }
-        let (mut magnitude, mut scale) = (0_i64, None);
-        for (index, &byte) in digits.iter().enumerate() {
-            match byte {
-                b'0'..=b'9' => magnitude = magnitude * 10 + i64::from(byte - b'0'),
-                b'.' if scale.is_none() => scale = Some(digits.len() - index - 1),
-                _ => return None,
-            }
-        }
-        match scale {
-            None => Some(Self::Int(sign * magnitude)),
-            Some(scale) => Decimal::new((sign * magnitude).into(), scale as i64).map(Self::Decimal),
-        }
     }
 
     /// Drops the fraction.

@@ -206,6 +206,34 @@ fn aggregates_pass_over_blanks() {
     assert_refused(&on_csv("SELECT MAX(n) FROM S3Object"), "n\n1\nn/a\n", Code::CastFailed, &["Record 2", "n/a"]);
 }
 
+/// COALESCE hides an expression from the short cuts for small numbers.
+#[test]
+fn short_cuts_agree_with_the_general_path() {
+    let numbers =
+        ["0", "-0", "-0.0", "7", "-7", "1.50", "1.5", "-.25", "3.", "0.000000001", "999999999999999999", "1e2", ""];
+    let operands = ["a", "b", "CAST(a AS FLOAT)", "CAST(b AS DECIMAL)", "CAST(b AS INT)", "2", "0.5", "-3"];
+    let mut random = fastrand::Rng::with_seed(6);
+    let mut answered = 0;
+    for _ in 0..1500 {
+        let table: String =
+            (0..3).map(|_| format!("{},{}\n", numbers[random.usize(..13)], numbers[random.usize(..13)])).collect();
+        let [x, y, z] = [(); 3].map(|()| operands[random.usize(..operands.len())]);
+        let sign = ["+", "-", "*", "/", "%"][random.usize(..5)];
+        let [quick, general] = ["", "COALESCE"].map(|hide| {
+            let (value, z) = (format!("{hide}({x} {sign} {y})"), format!("{hide}({z})"));
+            let sql = format!(
+                "SELECT SUM({value}), AVG({z}), MIN({value}), MAX({z}), COUNT(CASE WHEN {value} BETWEEN 0 AND 1.5 THEN 1 END) \
+                 FROM S3Object WHERE {value} >= {z} OR {hide}({x}) < {z}"
+            );
+            let outcome = run_in_pieces(&on_csv(&sql), format!("a,b\n{table}").as_bytes(), 100);
+            outcome.map(|(records, _)| records).map_err(|error| error.code())
+        });
+        assert_eq!(quick, general, "{x} {sign} {y} and {z} on {table}");
+        answered += usize::from(quick.is_ok());
+    }
+    assert!(answered > 500);
+}
+
 #[test]
 fn results_are_named_by_alias_column_or_position() {
     let sql = "select s.N, n + 1, word w, _2, price AS \"A b\" from s3object as s";
