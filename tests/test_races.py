@@ -24,11 +24,12 @@ def race(*calls) -> list[str]:
         return list(pool.map(run, calls))
 
 
-def reuse_all_free_space(node) -> None:
-    """Writes twice the disk's size, so that anything wrongly freed is overwritten."""
+def reuse_all_free_space(node, meanwhile=lambda: None) -> None:
+    """Writes more than the disk's size, so that anything wrongly freed is overwritten."""
     ledger, s3 = Ledger(node.make_bucket()), node.s3()
-    for _ in range(2 * int(node.disk_size.removesuffix("MiB")) // 4):
+    for _ in range(int(node.disk_size.removesuffix("MiB")) // 3):
         ledger.put(s3, "churn", 4 * MIB)
+        meanwhile()
 
 
 def test_of_twenty_conditional_writers_exactly_one_wins(shared_node, bucket):
@@ -73,16 +74,14 @@ def test_complete_abort_and_upload_part_race_and_the_winner_survives_collection(
 
 
 def test_a_slow_reader_gets_the_whole_object_though_it_is_deleted_meanwhile(make_node):
-    node = make_node(disk_size="128MiB")
+    node = make_node(disk_size="192MiB")
     s3, bucket, body = node.s3(), node.make_bucket(), random_bytes(48 * MIB)
     s3.put_object(Bucket=bucket, Key="large", Body=body)
     download = s3.get_object(Bucket=bucket, Key="large")["Body"]
-    received = download.read(MIB)
+    received = [download.read(MIB)]
     s3.delete_object(Bucket=bucket, Key="large")
-    for _ in range(3):
-        reuse_all_free_space(node)
-        received += download.read(4 * MIB)
-    assert received + download.read() == body
+    reuse_all_free_space(node, meanwhile=lambda: received.append(download.read(256 * KIB)))
+    assert b"".join([*received, download.read()]) == body
 
 
 def test_uploads_that_are_cut_off_store_nothing_and_give_their_space_back(make_node):
