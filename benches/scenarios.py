@@ -10,6 +10,7 @@ import argparse
 import json
 import os
 import resource
+import signal
 import subprocess
 import tempfile
 import time
@@ -231,6 +232,7 @@ def main() -> None:
     parser.add_argument("--objects", type=int, default=1_000_000, help="for scale and mass-delete")
     options = parser.parse_args()
     isolate_environment()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.sched_setaffinity(0, {LOAD_CPU})
     for name in options.scenarios:
         print(f"== {name}: {SCENARIOS[name].__doc__}", flush=True)

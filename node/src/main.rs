@@ -13,6 +13,10 @@ use std::{
     process::ExitCode,
 };
 
+/// A request makes many small allocations, some of which another thread frees. glibc's allocator is slow at both.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// An S3 object store on raw disks
 #[derive(Parser)]
 #[command(name = "ballast", version)]

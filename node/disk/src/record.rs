@@ -145,7 +145,7 @@ fn append_checksums(header: &mut Vec<u8>, shard: ShardId, size: Size, parts: &[B
             }
             let (now, later) =
                 rest.split_at(rest.len().min((CHECKSUM_SPAN_BYTES - done % CHECKSUM_SPAN_BYTES) as usize));
-            (checksum, done, rest) = (crc32c::crc32c_append(checksum, now), done + now.len() as u32, later);
+            (checksum, done, rest) = (ballast_types::crc32c_append(checksum, now), done + now.len() as u32, later);
             if done % CHECKSUM_SPAN_BYTES == 0 || done == size.data {
                 header.extend_from_slice(&checksum.to_le_bytes());
             }
@@ -220,7 +220,7 @@ impl Record {
         self.check_header(header).is_some_and(|header| {
             let offsets = (from..).step_by(CHECKSUM_SPAN_BYTES as usize);
             data.chunks(CHECKSUM_SPAN_BYTES as usize).zip(offsets).all(|(span, offset)| {
-                let checksum = crc32c::crc32c_append(checksum_seed(self.piece.shard, size.start + offset), span);
+                let checksum = ballast_types::crc32c_append(checksum_seed(self.piece.shard, size.start + offset), span);
                 header.checksums.get((offset / CHECKSUM_SPAN_BYTES) as usize) == Some(&checksum.to_le_bytes())
             })
         })

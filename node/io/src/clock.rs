@@ -49,7 +49,7 @@ pub fn wall_clock() -> Timestamp {
 pub async fn sleep(span: Duration) {
     // Far enough to mean "never", and near enough that no clock overflows.
     let span = span.min(Duration::from_secs(100 * 365 * 86_400));
-    if sim::is_running() { sim::sleep(span).await } else { glommio::timer::sleep(span).await }
+    if sim::is_running() { sim::sleep(span).await } else { crate::host::timers::sleep(span).await }
 }
 
 pub async fn sleep_until(deadline: Instant) {

@@ -144,7 +144,7 @@ fn call_failed(cause: impl ToString) -> ShardError {
 }
 
 pub fn checksum(parts: &[Bytes]) -> [u8; 4] {
-    parts.iter().fold(0, |checksum, part| crc32c::crc32c_append(checksum, part)).to_le_bytes()
+    parts.iter().fold(0, |checksum, part| ballast_types::crc32c_append(checksum, part)).to_le_bytes()
 }
 
 async fn act(disk: &Disk, action: Action, data: Vec<Bytes>) -> Outcome {

@@ -4,3 +4,4 @@ pub mod cores;
 pub mod file;
 pub mod queues;
 pub mod ring;
+pub mod timers;

@@ -8,6 +8,7 @@ use std::{cell::Cell, task::Poll, time::Duration};
 const BACKGROUND_SHARES: usize = 100;
 const BUSY_TICK: Duration = Duration::from_millis(2);
 const IDLE_TICK: Duration = Duration::from_millis(25);
+const _: () = assert!(IDLE_TICK.as_millis() < super::timers::LAST_MOMENTS.as_millis());
 
 thread_local! {
     static HAS_WORKED: Cell<bool> = const { Cell::new(false) };
@@ -26,6 +27,7 @@ pub fn create() {
 async fn tick() {
     loop {
         glommio::timer::sleep(if HAS_WORKED.take() { BUSY_TICK } else { IDLE_TICK }).await;
+        super::timers::wake_due();
     }
 }
 
