@@ -216,12 +216,17 @@ impl Core {
     /// A crash between the two steps leaves an empty disk that is lost and a blank device, which then replaces it.
     async fn take_blank(&self, device: Device, replaces: Option<DiskId>) -> Result<DiskId, MembershipError> {
         let (node, capacity_bytes) = (self.node.id(), device.size_bytes());
+        let catalog = self.catalog.current().await?;
+        let was_active = replaces.filter(|old| catalog.disk(*old).is_some_and(|old| old.state == MemberState::Active));
         let change = Change::Member(MemberChange::AddDisk { node, capacity_bytes, replaces });
         let Outcome::Disk(record) = self.catalog.change(change).await? else {
             return Err(MembershipError::Unknown("the catalog did not name the new disk".into()));
         };
         let identity = Identity { cluster: self.node.cluster(), disk: record.id };
         if let Err(error) = ballast_disk::format(&device, identity, Geometry::for_size(capacity_bytes)).await {
+            if let Some(old) = was_active {
+                self.catalog.change(Change::Member(MemberChange::SetDiskState(old, MemberState::Active))).await?;
+            }
             self.catalog.change(Change::Member(MemberChange::SetDiskState(record.id, MemberState::Removed))).await?;
             return Err(MembershipError::Refused(error.to_string()));
         }

@@ -57,6 +57,11 @@ impl Scheme {
         }
     }
 
+    /// How many shards it can lose.
+    pub fn spare(self) -> usize {
+        self.width().saturating_sub(self.needed())
+    }
+
     /// Copies that survive as many losses.
     pub fn as_copies(self) -> Self {
         if let Self::Stripe { parity, .. } = self { Self::Copies(parity.saturating_add(1)) } else { self }

@@ -3,6 +3,7 @@
 mod idling;
 mod joining;
 mod leaving;
+mod mishaps;
 mod moving;
 mod recovering;
 mod starting;

@@ -112,6 +112,8 @@ impl Scan<'_> {
         let subject = LifecycleSubject { key: &key, size_bytes: summary.size, tags: &version.attributes.tags };
         let due = match version.superseded {
             Some(superseded) => self.rules.noncurrent_due(subject, superseded, self.newer_noncurrent),
+            // The version that it hides may still be on its way from another cluster.
+            None if summary.is_marker && self.bucket.replication.replica_key.is_some() => None,
             None if summary.is_marker => self.rules.lone_marker_due(&key, summary.modified),
             None => self.rules.current_due(subject, summary.modified),
         };

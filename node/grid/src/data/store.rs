@@ -84,7 +84,7 @@ impl Grid {
             }
         }
         let inventory = self.inventory();
-        let copies = if demands.reduced_redundancy { 1 } else { inventory.active_disks().min(width).clamp(1, 2) };
+        let copies = if demands.reduced_redundancy { 1 } else { inventory.active_disks().clamp(1, 2) };
         let per_site = match demands.consistency {
             Consistency::StrongGlobal | Consistency::All => inventory.ideal_spread(copies).per_site,
             _ => copies,

@@ -126,7 +126,9 @@ impl Succession {
         let never_versioned = terms.versioning == Versioning::Off;
         let mut previous = if never_versioned { CURRENT.get(txn, row, &[])? } else { latest(txn, row)? };
         conditions.check(previous.as_ref())?;
-        let stamp = Stamp::after(previous.as_ref().map(|previous| previous.summary.stamp), txn.time(), nonce);
+        // A leader whose clock is behind must not make a version look old enough to expire.
+        let modified = txn.time().max(terms.sent);
+        let stamp = Stamp::after(previous.as_ref().map(|previous| previous.summary.stamp), modified, nonce);
         let is_null = terms.versioning != Versioning::Enabled;
         let replaced_null = match previous.take_if(|previous| is_null && previous.summary.is_null) {
             None if is_null && !never_versioned => find(txn, row, Some(VersionId::Null))?,
@@ -134,8 +136,7 @@ impl Succession {
         };
         // No clock is trusted here: a null version with any retention at all stays.
         let replaced_null = replaced_null.map(|null| Unlocked::check(null, Timestamp::default(), false)).transpose()?;
-        let summary =
-            Summary { stamp, is_null, is_marker: false, modified: txn.time(), size: 0, etag: ETag::default() };
+        let summary = Summary { stamp, is_null, is_marker: false, modified, size: 0, etag: ETag::default() };
         let succession = Self { ledger, version: Version::new(summary), previous, replaced_null, terms };
         match terms.duties.origin {
             Some(_) if is_null => Err(Refusal::StaleBucket.into()),

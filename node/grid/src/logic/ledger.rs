@@ -8,7 +8,7 @@ use super::{
 use crate::{Refusal, Row, Summary, Target};
 use ballast_catalog::{Bucket, Versioning};
 use ballast_meta::{LogicError, Txn, View};
-use ballast_types::Format;
+use ballast_types::{Format, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// A split leaves the counts with the lower half, so one range's may be negative. Their sum is right.
@@ -44,12 +44,19 @@ impl Format for BucketState {
 pub struct Terms {
     pub epoch: u64,
     pub versioning: Versioning,
+    /// The sender's clock.
+    pub sent: Timestamp,
     pub duties: Duties,
 }
 
 impl Terms {
     pub fn of(bucket: &Bucket) -> Self {
-        Self { epoch: bucket.epoch, versioning: bucket.versioning, duties: Duties::default() }
+        Self {
+            epoch: bucket.epoch,
+            versioning: bucket.versioning,
+            sent: ballast_io::wall_clock(),
+            duties: Duties::default(),
+        }
     }
 
     /// For a command that may make a version.

@@ -23,8 +23,6 @@ use serde::{Deserialize, Serialize};
 pub struct NewVersion {
     terms: Terms,
     default_retention: Option<DefaultRetention>,
-    /// The sender's clock. A default retention runs from the later of this and the leader's.
-    sent: Timestamp,
     nonce: u64,
     conditions: Conditions,
     pub etag: ETag,
@@ -42,7 +40,6 @@ impl NewVersion {
         Self {
             terms: Terms::of_write(bucket, target),
             default_retention: bucket.object_lock.and_then(|lock| lock.default_retention),
-            sent: ballast_io::wall_clock(),
             nonce: ballast_io::random(),
             conditions: conditions.clone(),
             etag,
@@ -54,7 +51,7 @@ impl NewVersion {
         let mut succession = Succession::check(txn, row, self.terms, &self.conditions, self.nonce)?;
         let by_default = self
             .default_retention
-            .map(|default| Retention { mode: default.mode, until: default.until(txn.time().max(self.sent)) });
+            .map(|default| Retention { mode: default.mode, until: default.until(txn.time().max(self.terms.sent)) });
         let version = &mut succession.version;
         version.summary.etag = self.etag;
         version.checksum = self.checksum;

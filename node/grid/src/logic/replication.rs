@@ -192,6 +192,13 @@ impl Command for SettleTask {
             Attempt::Needless => None,
         };
         waiting.delete(txn, row, &suffix);
+        // This task may have replaced that of an older version, which the deletion of its own has uncovered.
+        if channel == Channel::Mirror
+            && status.is_none()
+            && CURRENT.get(txn, row, &[])?.is_some_and(|current| current.summary.stamp != task.version.stamp)
+        {
+            mirror_again(txn, row, None, task.clone())?;
+        }
         Ok(set_status(txn, row, channel, &task, status)?)
     }
 }

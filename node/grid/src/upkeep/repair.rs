@@ -63,6 +63,11 @@ impl Grid {
         let mut failure = None;
         // A placement can be added only after the last, so later goals wait for an earlier one that has none.
         for (position, goal) in goals.iter().enumerate().take(placements.len() + 1) {
+            // While a placement is missing, its share of the protection lies in the others, which may not give it up.
+            let is_weaker = |scheme: &Scheme| goal.scheme.spare() < scheme.spare() && placements.len() < goals.len();
+            let stronger = placements.get(position).map(Scheme::of).filter(is_weaker);
+            let as_it_is = stronger.map(|scheme| Goal { scheme, inventory: self.inventory() });
+            let goal = as_it_is.as_ref().unwrap_or(goal);
             if !placements.get(position).is_some_and(|placement| goal.is_met_by(placement) && is_sound(placement)) {
                 match self.approach(address, segment, position, goal, &spoiled).await {
                     Ok(()) => return Ok(()),
@@ -79,8 +84,8 @@ impl Grid {
 
     /// Takes a segment all the way to its final place, at the pace of repairs.
     pub(crate) async fn move_to_layout(&self, address: &SegmentAddress, mut segment: Segment) -> Result<()> {
-        // A move for each goal, and one to drop what is left over.
-        let mut moves_left = self.goals(&segment).len() + 1;
+        // Up to two moves for each goal, and one to drop what is left over.
+        let mut moves_left = 2 * self.goals(&segment).len() + 1;
         while !self.is_in_final_place(&segment) {
             let wanted = self.goals(&segment).iter().map(|goal| goal.scheme.width()).sum();
             moves_left = moves_left.checked_sub(1).ok_or(GridError::TooFewDisks { wanted })?;

@@ -273,3 +273,15 @@ fn a_rule_chooses_what_ingest_does_with_a_disk_down() {
         });
     }
 }
+
+#[test]
+fn dual_commit_makes_two_copies_even_on_the_way_to_one() {
+    sim::run(0, async {
+        let bench = Bench::new(2).await;
+        bench
+            .activate([IlmRule { ingest: Ingest::DualCommit, ..rule([period(0, Some("copies:1"), None)], None) }])
+            .await;
+        bench.put("key", &random_body(10)).await.unwrap();
+        assert_eq!((bench.shards(), bench.shards_after_collection().await), (2, 1));
+    });
+}

@@ -69,6 +69,25 @@ fn a_versioned_object_gets_a_marker_then_loses_its_versions_then_the_marker() {
 }
 
 #[test]
+fn a_lone_marker_stays_where_its_version_may_yet_arrive_as_a_replica() {
+    sim::run(0, async {
+        let bench = Bench::new(1).await;
+        bench.configure(BucketSetting::Versioning(Versioning::Enabled)).await;
+        let credentials = ballast_catalog::Credentials::random();
+        let key = ballast_catalog::AccessKey::new(&credentials, bench.tenant, &bench.grid.catalog.keyring().unwrap());
+        let add_key = ballast_catalog::Change::Tenant(bench.tenant, ballast_catalog::TenantChange::AddKey(key));
+        bench.grid.catalog.change(add_key).await.unwrap();
+        bench.configure(BucketSetting::ReplicaKey(Some(credentials.access_key))).await;
+        bench.delete("key", None).await.unwrap();
+        let expiration = Some(Expiration::ExpiredMarkers(true));
+        bench.set_rule(LifecycleRule { expiration, ..LifecycleRule::default() }).await;
+        assert_eq!(bench.versions_after(DAY).await, ["key*"]);
+        bench.configure(BucketSetting::ReplicaKey(None)).await;
+        assert_eq!(bench.versions_after(DAY).await, [""; 0]);
+    });
+}
+
+#[test]
 fn no_rule_removes_a_locked_version() {
     sim::run(0, async {
         let bench = Bench::new(1).await;

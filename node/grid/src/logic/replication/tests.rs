@@ -10,14 +10,18 @@ use ballast_types::BucketId;
 /// The real logic, and a one-byte command that writes a mirrored object of that size.
 struct WithWrites;
 
+/// Makes the object of size 1 current again, as deleting a newer version by its id would: nothing is queued.
+const UNCOVER_FIRST: u8 = u8::MAX;
+
 impl Logic for WithWrites {
     fn apply(&self, txn: &mut Txn, row: &[u8], command: &[u8]) -> Result<Vec<u8>, LogicError> {
         let &[size] = command else { return ObjectLogic.apply(txn, row, command) };
-        let (row, modified, size) = (Row::from(row), txn.time(), size.into());
+        let mirrors = size != UNCOVER_FIRST;
+        let (row, modified, size) = (Row::from(row), txn.time(), if mirrors { size.into() } else { 1 });
         let stamp = Stamp::after(None, modified, size);
         let mut version =
             Version::new(Summary { stamp, is_null: true, is_marker: false, modified, size, etag: ETag::default() });
-        Duties { mirrors: true, ..Duties::default() }.carry_out(txn, &row, &mut version, 1)?;
+        Duties { mirrors, ..Duties::default() }.carry_out(txn, &row, &mut version, 1)?;
         CURRENT.put(txn, &row, &[], &version);
         Ok(Vec::new())
     }
@@ -65,4 +69,18 @@ fn a_mirror_ends_with_the_newest_object_though_a_former_leader_delivers_late() {
             assert_eq!(at_far_end, 5);
         });
     }
+}
+
+#[test]
+fn a_mirror_gets_the_version_that_a_deleted_one_uncovers() {
+    sim::run(0, async {
+        let (mut bench, row) = (LogicBench::new(WithWrites), Row::new(BucketId(1), "k"));
+        bench.write(&row, &[1]).unwrap();
+        bench.write(&row, &[2]).unwrap();
+        let task = waiting(&bench, &row).unwrap();
+        bench.write(&row, &[UNCOVER_FIRST]).unwrap();
+        let settle = SettleTask { channel: Channel::Mirror, task, attempt: Attempt::Needless };
+        bench.write(&row, &AnyCommand::from(settle).encode()).unwrap();
+        assert_eq!(waiting(&bench, &row).map(|task| task.version.size), Some(1));
+    });
 }
