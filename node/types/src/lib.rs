@@ -6,7 +6,6 @@ mod ids;
 mod time;
 
 pub use checksum::crc32c_append;
-pub use format::{Format, FormatError};
 pub use format::{Format, FormatError, FormatLevel};
 pub use ids::{BlobId, BucketId, ClusterId, DiskId, NodeId, ShardId, TenantId};
 pub use time::Timestamp;
