@@ -8,6 +8,9 @@ use std::{cell::Cell, task::Poll, time::Duration};
 const BACKGROUND_SHARES: usize = 100;
 const BUSY_TICK: Duration = Duration::from_millis(2);
 const IDLE_TICK: Duration = Duration::from_millis(25);
+/// The tick may itself be among the tasks left unrun, and then has no timer. Each of these wakes a core on which all
+/// the shorter ones were caught too.
+const BACKSTOP_MILLIS: [u64; 4] = [53, 251, 2003, 30_011];
 const _: () = assert!(IDLE_TICK.as_millis() < super::timers::LAST_MOMENTS.as_millis());
 
 thread_local! {
@@ -20,6 +23,15 @@ pub fn create() {
     let shares = Shares::Static(BACKGROUND_SHARES);
     BACKGROUND.set(Some(glommio::executor().create_task_queue(shares, Latency::NotImportant, "background")));
     glommio::spawn_local(tick()).detach();
+    for millis in BACKSTOP_MILLIS {
+        glommio::spawn_local(backstop(Duration::from_millis(millis))).detach();
+    }
+}
+
+async fn backstop(period: Duration) {
+    loop {
+        glommio::timer::sleep(period).await;
+    }
 }
 
 /// If a thread is kept off its CPU for a whole turn just after glommio arms the preemption timer, glommio runs no
