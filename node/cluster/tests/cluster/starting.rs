@@ -83,7 +83,12 @@ fn a_node_starts_with_one_disk_dead_and_one_overwritten_and_writes_to_neither() 
         check_stock(&node).await;
         let status = status(&node).await;
         let missing = status.disks.iter().filter(|disk| disk.state == Condition::Missing).count();
-        assert_eq!((status.health, missing, status.warnings.len()), (Health::Degraded, 2, 2), "{status:#?}");
+        let named = |disk: sim::Disk| status.warnings.iter().filter(|it| it.contains(&disk.to_string())).count();
+        assert_eq!(
+            (status.health, missing, named(dead), named(overwritten)),
+            (Health::Degraded, 2, 1, 1),
+            "{status:#?}"
+        );
         assert!(overwritten.contents().iter().all(|byte| *byte == 0x5a));
     });
 }
