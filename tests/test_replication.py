@@ -10,6 +10,7 @@ from functools import cached_property
 import pytest
 
 from testbed import MIB, Account, Node, ballast, random_bytes, refused, unique_name, wait_until
+from testbed.node import SMALL_PAGES
 
 STATUS = "x-ntap-sg-cgr-replication-status"
 SSE_C = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
@@ -208,7 +209,7 @@ def test_the_backlog_outlives_a_dead_far_end_and_a_crash_and_then_drains(make_no
 
 
 def test_a_far_end_that_hangs_holds_up_no_client_no_other_endpoint_and_little_memory(make_node, far):
-    near, hung = Side.on(make_node(disk_size="1GiB")), Side.on(make_node(disk_size="1GiB"))
+    near, hung = Side.on(make_node(disk_size="1GiB", env=SMALL_PAGES)), Side.on(make_node(disk_size="1GiB"))
     other = Side.on(near.node)
     hung.accept()
     near.link(hung)

@@ -19,6 +19,7 @@ import pytest
 from botocore.exceptions import ClientError, EventStreamError
 
 from testbed import MIB, random_bytes, refused, wait_until
+from testbed.node import SMALL_PAGES
 from testbed.select import CSV, JSON_LINES, PARQUET, Table
 
 ALL = "SELECT * FROM S3Object"
@@ -194,7 +195,8 @@ def test_a_long_scan_keeps_talking_lets_others_by_and_stops_with_its_client(make
     wait_for_scans_to_rest(node)
 
 
-def test_memory_stays_capped(node):
+def test_memory_stays_capped(make_node):
+    node = make_node(env=SMALL_PAGES)
     s3, bucket = node.s3(), node.make_bucket()
     zipped = CSV | {"CompressionType": "GZIP"}
     endless_line = Table.put(s3, bucket, gzip.compress(b"x" * 8 * MIB) * 128, zipped, "line")

@@ -123,7 +123,8 @@ def test_no_path_removes_a_locked_version(shared_node: Node, tenant: Account, lo
 
 def test_a_short_retention_ends_though_the_node_restarts(node: Node) -> None:
     s3, bucket = node.s3(), node.make_bucket(ObjectLockEnabledForBucket=True)
-    until = datetime.now(UTC) + timedelta(seconds=4)
+    # boto3 sends a header's time in whole seconds.
+    until = datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=5)
     put = s3.put_object(Bucket=bucket, Key="k", ObjectLockMode="COMPLIANCE", ObjectLockRetainUntilDate=until)
     node.kill()
     node.start()

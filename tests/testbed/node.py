@@ -23,6 +23,8 @@ BINARY = Path(
 )
 PANIC = re.compile(r"^.*panicked at.*(\n.*){0,3}", re.MULTILINE)
 HOST = "127.0.0.1"
+SMALL_PAGES = {"MIMALLOC_ALLOW_THP": "0"}
+"""For a node whose memory is compared. With huge pages, each thread's heap grows in steps of 2 MiB, used or not."""
 MACHINE_PORTS = (9000, 9443, 9001, 9002)
 """For S3, S3 over TLS, admin and peers, on a machine of the node's own."""
 Argument = str | os.PathLike[str]
