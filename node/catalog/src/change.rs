@@ -1,8 +1,8 @@
 //! The changes that the system range takes, and its answers to them.
 
 use crate::{
-    AccessKey, Bucket, BucketSetting, Connection, Disk, EndpointId, EndpointRole, IlmPolicy, JoinToken, MemberState,
-    NewBucket, NewNode, Node, Revision, Setting, TenantSetting,
+    AccessKey, Bucket, BucketSetting, Connection, Disk, EndpointId, EndpointRole, IlmPolicy, JoinToken, LoginChange,
+    MemberState, NewBucket, NewNode, Node, Revision, Setting, TenantSetting,
 };
 use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, NodeId, TenantId};
@@ -20,6 +20,7 @@ pub enum Change {
     Bucket(BucketId, BucketChange),
     Ilm(IlmChange),
     Endpoint(EndpointChange),
+    Login(LoginChange),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -25,6 +25,7 @@ pub use keyring::{ClusterKey, ClusterKeyId, KeyError, Keyring, Wrapped};
 pub use lease::{CUT_OFF_SERVICE, LEASE};
 pub use logic::SystemLogic;
 pub use records::{
-    Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, members::*, replication::*, settings::*, tenant::*,
+    Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, login::*, members::*, replication::*, settings::*,
+    tenant::*,
 };
 pub use snapshot::Snapshot;

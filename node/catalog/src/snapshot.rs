@@ -1,8 +1,8 @@
 //! The whole catalog at one revision. Its maps are persistent, so a change copies only what it touches.
 
 use crate::{
-    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, KeyError, Keyring, Node, Revision, Settings,
-    Tenant, User,
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, KeyError, Keyring, Login, Node, Revision,
+    Settings, Tenant, User,
     keyring::SealedKeys,
     records::{Absence, ClockMark, Key, Record},
 };
@@ -29,6 +29,7 @@ pub struct Snapshot {
     users: ByTenant<User>,
     groups: ByTenant<Group>,
     access_keys: OrdMap<String, Arc<AccessKey>>,
+    logins: OrdMap<String, Arc<Login>>,
     buckets: OrdMap<BucketId, Arc<Bucket>>,
     buckets_by_name: HashMap<String, Arc<Bucket>>,
     buckets_by_tenant: ByTenant<Bucket>,
@@ -120,6 +121,14 @@ impl Snapshot {
         self.access_keys.get(id)
     }
 
+    pub fn logins(&self) -> impl Iterator<Item = &Arc<Login>> {
+        self.logins.values()
+    }
+
+    pub fn login(&self, name: &str) -> Option<&Arc<Login>> {
+        self.logins.get(name)
+    }
+
     /// In order of id.
     pub fn buckets(&self) -> impl Iterator<Item = &Arc<Bucket>> {
         self.buckets.values()
@@ -158,6 +167,7 @@ impl Snapshot {
             Record::Group(group) => self.groups.insert(group.tenant, &group.name, &group),
             Record::AccessKey(key) => _ = self.access_keys.insert(key.id.clone(), key),
             Record::JoinToken(token) => _ = self.join_tokens.insert(token.digest, token),
+            Record::Login(login) => _ = self.logins.insert(login.name.clone(), login),
             Record::Bucket(bucket) => self.put_bucket(bucket),
         }
     }
@@ -176,6 +186,7 @@ impl Snapshot {
             Key::Group(tenant, name) => self.groups.remove(*tenant, name),
             Key::AccessKey(id) => _ = self.access_keys.remove(id),
             Key::JoinToken(digest) => _ = self.join_tokens.remove(digest),
+            Key::Login(name) => _ = self.logins.remove(name),
             Key::Bucket(id) => self.remove_bucket(*id),
         }
     }

@@ -44,6 +44,8 @@ pub enum Service {
     SmallShards = 6,
     Upkeep = 7,
     Cluster = 8,
+    /// Operations of the admin API, on their way to the node that is to run them.
+    Admin = 9,
 }
 
 /// Each lane has connections of its own.

@@ -15,7 +15,7 @@ pub enum FormatError {
 
 /// Which formats may be written. A release that brings a new one raises [`NEWEST`](Self::NEWEST), and goes on writing
 /// the old one until the cluster's settings have that level. Until then, the release before it can read everything.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, serde::Deserialize, schemars::JsonSchema)]
 pub struct FormatLevel(pub u32);
 
 impl FormatLevel {

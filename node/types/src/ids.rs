@@ -6,7 +6,7 @@ use std::{fmt, num::ParseIntError, str::FromStr};
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($int:ty), $format:literal, radix $radix:literal) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, schemars::JsonSchema)]
         pub struct $name(pub $int);
 
         impl fmt::Display for $name {

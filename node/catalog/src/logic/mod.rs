@@ -76,6 +76,7 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
         Command::Change(Change::Bucket(id, change), _) => return buckets::change(edit, id, change),
         Command::Change(Change::Ilm(change), _) => ilm::change(edit, change)?,
         Command::Change(Change::Endpoint(change), _) => ilm::change_endpoint(edit, change)?,
+        Command::Change(Change::Login(change), _) => tenants::change_login(edit, change)?,
         Command::Found(settings, keys, first_node) => {
             if !edit.has(&Key::SealedKeys())? {
                 edit.put(settings);

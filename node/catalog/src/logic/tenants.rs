@@ -1,11 +1,11 @@
-//! Changes to tenants, and to their users, groups and keys.
+//! Changes to tenants, and to their users, groups and keys; and to console logins.
 
 use super::{
     check_name,
     edit::{Edit, Failure},
 };
 use crate::{
-    AccessKey, Bucket, Group, Quota, Refusal, Tenant, TenantChange, TenantSetting, User,
+    AccessKey, Bucket, Group, Login, LoginChange, Quota, Refusal, Tenant, TenantChange, TenantSetting, User,
     records::{Key, Kind, Stored},
 };
 use ballast_types::TenantId;
@@ -51,6 +51,24 @@ pub(super) fn change(edit: &mut Edit, id: TenantId, change: TenantChange) -> Res
     }
 }
 
+pub(super) fn change_login(edit: &mut Edit, change: LoginChange) -> Result<(), Failure> {
+    let existing = |name: &str| {
+        check_name("login", name, NAME_PUNCTUATION)?;
+        edit.require::<Login>(&Key::Login(name.into()), format_args!("login {name}"))
+    };
+    match change {
+        LoginChange::Create(login) => {
+            if let Some(id) = login.tenant {
+                edit.require::<Tenant>(&Key::Tenant(id), format_args!("tenant {id}"))?;
+            }
+            put_new(edit, "login", &login.name.clone(), login)?;
+        }
+        LoginChange::SetPassword(name, password) => _ = edit.put(Login { password, ..existing(&name)? }),
+        LoginChange::Delete(name) => edit.delete(existing(&name)?.key()),
+    }
+    Ok(())
+}
+
 fn create(edit: &mut Edit, id: TenantId, name: String, root_key: AccessKey) -> Result<(), Failure> {
     if !edit.find(Kind::Tenant, |tenant: &Tenant| tenant.name == name)?.is_empty() {
         return Err(Refusal::Exists(format!("tenant {name}")).into());
@@ -79,6 +97,7 @@ fn delete(edit: &mut Edit, id: TenantId) -> Result<(), Failure> {
         return Err(Refusal::TenantHasBucket(bucket.name).into());
     }
     edit.delete(Key::Tenant(id));
+    delete_all(edit, Kind::Login, |login: &Login| login.tenant == Some(id))?;
     delete_all(edit, Kind::User, |user: &User| user.tenant == id)?;
     delete_all(edit, Kind::Group, |group: &Group| group.tenant == id)?;
     delete_all(edit, Kind::AccessKey, |key: &AccessKey| key.tenant == id)

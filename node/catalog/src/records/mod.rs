@@ -5,13 +5,14 @@ pub(crate) mod bucket;
 pub(crate) mod endpoint;
 pub(crate) mod ilm;
 pub(crate) mod lifecycle;
+pub(crate) mod login;
 pub(crate) mod members;
 pub(crate) mod replication;
 pub(crate) mod settings;
 pub(crate) mod tenant;
 
 use crate::{
-    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Node, Settings, Tenant, User,
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Login, Node, Settings, Tenant, User,
     keyring::SealedKeys,
 };
 use ballast_peer::Fingerprint;
@@ -93,6 +94,7 @@ records! {
     JoinToken(Fingerprint) = |token| (token.digest);
     Ilm() = |_| ();
     Endpoint(EndpointId) = |endpoint| (endpoint.id);
+    Login(String) = |login| (login.name.clone());
 }
 
 impl Format for Record {
