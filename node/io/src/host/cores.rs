@@ -103,7 +103,7 @@ fn run<T>(placement: Placement, main: impl Future<Output = T>) -> Result<T, Runt
     let builder = LocalExecutorBuilder::new(placement).io_memory(0).ring_depth(512).preempt_timer(TURN);
     let executor = builder.make().map_err(|error| RuntimeError::Start(error.to_string()))?;
     executor.run(async {
-        queues::create();
+        let _pulse = queues::create();
         let _ring = ring::start().map_err(RuntimeError::NoIoUring)?;
         Ok(main.await)
     })

@@ -2,6 +2,7 @@
 
 pub mod cores;
 pub mod file;
+mod pulse;
 pub mod queues;
 pub mod ring;
 pub mod timers;

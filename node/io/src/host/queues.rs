@@ -1,46 +1,44 @@
 //! A core's two task queues: one for client requests, and one for everything that can wait.
 
+use super::pulse;
 use futures::future::LocalBoxFuture;
 use glommio::{Latency, Shares, TaskQueueHandle};
-use std::{cell::Cell, task::Poll, time::Duration};
+use std::{
+    cell::Cell,
+    task::{Poll, Waker},
+    time::Duration,
+};
 
 /// Against the 1,000 shares of glommio's default queue, which serves clients.
 const BACKGROUND_SHARES: usize = 100;
 const BUSY_TICK: Duration = Duration::from_millis(2);
 const IDLE_TICK: Duration = Duration::from_millis(25);
-/// The tick may itself be among the tasks left unrun, and then has no timer. Each of these wakes a core on which all
-/// the shorter ones were caught too.
-const BACKSTOP_MILLIS: [u64; 4] = [53, 251, 2003, 30_011];
 const _: () = assert!(IDLE_TICK.as_millis() < super::timers::LAST_MOMENTS.as_millis());
 
 thread_local! {
     static HAS_WORKED: Cell<bool> = const { Cell::new(false) };
+    /// Of the task that ends long sleeps, unless it has been woken and has yet to run.
+    static TICK: Cell<Option<Waker>> = const { Cell::new(None) };
     static BACKGROUND: Cell<Option<TaskQueueHandle>> = const { Cell::new(None) };
 }
 
-/// Call once on each new executor.
-pub fn create() {
+/// Call once on each new executor, and keep what it returns.
+pub fn create() -> pulse::Beating {
     let shares = Shares::Static(BACKGROUND_SHARES);
     BACKGROUND.set(Some(glommio::executor().create_task_queue(shares, Latency::NotImportant, "background")));
-    glommio::spawn_local(tick()).detach();
-    for millis in BACKSTOP_MILLIS {
-        glommio::spawn_local(backstop(Duration::from_millis(millis))).detach();
-    }
-}
-
-async fn backstop(period: Duration) {
-    loop {
-        glommio::timer::sleep(period).await;
-    }
-}
-
-/// If a thread is kept off its CPU for a whole turn just after glommio arms the preemption timer, glommio runs no
-/// task, concludes that none is ready, and sleeps until the next event, which may never come. This is that event.
-async fn tick() {
-    loop {
-        glommio::timer::sleep(if HAS_WORKED.take() { BUSY_TICK } else { IDLE_TICK }).await;
+    glommio::spawn_local(std::future::poll_fn(|context| {
+        TICK.set(Some(context.waker().clone()));
         super::timers::wake_due();
-    }
+        Poll::<()>::Pending
+    }))
+    .detach();
+    pulse::start(tick)
+}
+
+/// Returns the pause until the next tick, which is the longest that glommio can sleep with tasks ready.
+fn tick() -> Duration {
+    let was_left_unrun = TICK.take().map(Waker::wake).is_none();
+    if HAS_WORKED.take() || was_left_unrun { BUSY_TICK } else { IDLE_TICK }
 }
 
 pub fn spawn(work: LocalBoxFuture<'static, ()>) {
