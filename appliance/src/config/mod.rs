@@ -12,6 +12,7 @@ use crate::{
     tool::{Run, command},
 };
 use anyhow::{Context, Result, anyhow, ensure};
+use ballast_types::{line_at, plain_text};
 use serde::{Deserialize, de::IgnoredAny};
 use std::{
     collections::BTreeMap,
@@ -92,9 +93,7 @@ impl Config {
             #[serde(default)]
             appliance: Appliance,
         }
-        let not_text = |at| mistake(origin, bytes, at, "this is not UTF-8 text: save the file as UTF-8");
-        let text = str::from_utf8(bytes).map_err(|error| not_text(error.valid_up_to()))?;
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let text = plain_text(bytes).map_err(|error| anyhow!("{origin}, line {}: {error}", error.line))?;
         let explain = |error: toml::de::Error| {
             let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
             mistake(origin, text.as_bytes(), error.span().map_or(0, |span| span.start), cause)
@@ -162,8 +161,7 @@ impl Config {
 }
 
 fn mistake(origin: &str, text: &[u8], offset: usize, cause: impl Display) -> anyhow::Error {
-    let line = 1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count();
-    anyhow!("{origin}, line {line}: {cause}")
+    anyhow!("{origin}, line {}: {cause}", line_at(text, offset))
 }
 
 #[cfg(test)]
@@ -191,9 +189,11 @@ idle_timeout = "5s"
     #[test]
     fn a_file_saved_on_windows_reads_the_same() {
         let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
-        let config = Config::parse(windows.as_bytes(), "it").unwrap();
-        assert_eq!(config.text, SAMPLE);
-        assert!(config.sets_for_node("site") && !config.holds_secrets());
+        for bytes in [windows.encode_utf16().flat_map(u16::to_le_bytes).collect(), windows.into_bytes()] {
+            let config = Config::parse(&bytes, "it").unwrap();
+            assert_eq!(config.text, SAMPLE);
+            assert!(config.sets_for_node("site") && !config.holds_secrets());
+        }
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use super::Config;
 use anyhow::{Context, Result, anyhow, bail};
+pub use ballast_types::line_at;
 use serde::de::DeserializeOwned;
 use std::{fs::File, io::Read, path::Path};
 
@@ -28,7 +29,7 @@ fn at_line(path: &Path, (line, cause): (usize, String)) -> anyhow::Error {
 }
 
 fn plain_text(bytes: &[u8]) -> Result<String, (usize, String)> {
-    Ok(decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
+    ballast_types::plain_text(bytes).map_err(|error| (error.line, error.to_string()))
 }
 
 /// A mistake comes with its line, counted from 1.
@@ -38,29 +39,6 @@ pub fn parse_text<T: DeserializeOwned>(text: &str) -> Result<T, (usize, String)>
         let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
         (line_at(text.as_bytes(), start), cause)
     })
-}
-
-fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
-    let not_text = |line| (line, "this is not UTF-8 text: save the file as UTF-8".to_owned());
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
-        (pairs, []) => {
-            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| not_text(1))
-        }
-        _ => Err(not_text(1)),
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => match (str::from_utf8(bytes), bytes.iter().position(|byte| *byte == 0)) {
-            (Ok(text), None) => Ok(text.trim_start_matches('\u{feff}').to_owned()),
-            (Ok(_), Some(at)) => Err(not_text(line_at(bytes, at))),
-            (Err(error), _) => Err(not_text(line_at(bytes, error.valid_up_to()))),
-        },
-    }
-}
-
-pub fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
 #[cfg(test)]
