@@ -1,7 +1,7 @@
 //! One core's grid, and what it is made of.
 
 use crate::{
-    Inventory, Row, SegmentAddress,
+    Activity, Inventory, Row, SegmentAddress,
     api::quota::Allowances,
     background,
     data::{hedge::ReadHealth, shards::Shards, stripe::Codes},
@@ -79,6 +79,7 @@ pub struct Grid {
     pub(crate) read_health: ReadHealth,
     pub(crate) allowances: Allowances,
     pub(crate) upkeep: Upkeep,
+    pub(crate) activity: RefCell<Activity>,
     pub(crate) write_budget: Arc<Semaphore>,
     pub(crate) read_budget: Arc<Semaphore>,
     pub(crate) access_updates: Arc<Semaphore>,
@@ -102,6 +103,7 @@ impl Grid {
             read_health: ReadHealth::default(),
             allowances: Allowances::default(),
             upkeep: Upkeep::default(),
+            activity: RefCell::default(),
             write_budget: Arc::new(Semaphore::new(options.write_budget_segments)),
             read_budget: Arc::new(Semaphore::new(options.read_budget_segments)),
             access_updates: Arc::new(Semaphore::new(MAX_ACCESS_UPDATES)),
@@ -153,6 +155,7 @@ impl Grid {
     }
 
     pub(crate) fn report_damage(&self, address: &SegmentAddress) {
+        self.activity.borrow_mut().damage_met += 1;
         _ = self.damage.0.try_send(address.clone());
     }
 

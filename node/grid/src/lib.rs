@@ -8,7 +8,9 @@
 //! - `replication`: copying new versions to other clusters and services.
 //! - `background`: garbage, orphans and lifecycle rules.
 //! - `upkeep`: repair, scrub, drain and rebalancing.
+//! - `activity`: the account that background work gives of itself.
 
+mod activity;
 mod api;
 mod background;
 mod data;
@@ -24,6 +26,7 @@ mod remotes;
 mod replication;
 mod upkeep;
 
+pub use activity::Activity;
 pub use api::{
     Target,
     listing::{ListRequest, Page},

@@ -1,7 +1,11 @@
 //! A request's body, with its framing removed.
 
 use crate::{chunk, head::Framing, wire::Wire};
-use std::io::{self, ErrorKind, IoSlice};
+use ballast_observe::Counter;
+use std::{
+    io::{self, ErrorKind, IoSlice},
+    rc::Rc,
+};
 
 const MAX_LINE_BYTES: usize = 4096;
 const MAX_TRAILERS: usize = 16;
@@ -45,6 +49,8 @@ pub struct Body {
     next: Next,
     owes_continue: bool,
     trailers: Vec<(String, String)>,
+    read_bytes: u64,
+    meter: Option<Rc<Counter>>,
 }
 
 impl Body {
@@ -54,7 +60,17 @@ impl Body {
             Framing::Length(length) => Next::Data(length),
             Framing::Chunked => Next::ChunkSize,
         };
-        Self { wire, framing, next, owes_continue: expects_continue, trailers: Vec::new() }
+        Self { wire, framing, next, owes_continue: expects_continue, trailers: Vec::new(), read_bytes: 0, meter: None }
+    }
+
+    /// Adds each byte to `meter` as it is read.
+    pub fn meter(&mut self, meter: Rc<Counter>) {
+        self.meter = Some(meter);
+    }
+
+    /// So far, and without HTTP's framing.
+    pub fn read_bytes(&self) -> u64 {
+        self.read_bytes
     }
 
     /// `None` when the body is chunked.
@@ -179,6 +195,10 @@ impl Body {
     }
 
     fn advance(&mut self, count: usize) {
+        self.read_bytes += count as u64;
+        if let Some(meter) = &self.meter {
+            meter.add(count as u64);
+        }
         if let Next::Data(left) = self.next {
             self.next = match (left - count as u64, self.framing) {
                 (0, Framing::Length(_)) => Next::End,

@@ -9,6 +9,7 @@ use crate::{
     wire::Wire,
 };
 use ballast_io::{net::Stream, now, sleep_until, timeout, yield_if_needed};
+use ballast_observe::RequestId;
 use futures::{
     FutureExt,
     future::{Either, select},
@@ -30,7 +31,7 @@ pub(crate) async fn run<H: Handler>(server: Rc<Server<H>>, stream: Stream, remot
             Err(_) => return tracing::debug!(%remote, "a connection took too long to open"),
         };
     while wait_for_request(&server, &mut wire).await {
-        match Box::pin(exchange(&server, wire, client)).await {
+        match RequestId::random().scope(Box::pin(exchange(&server, wire, client))).await {
             Some(reusable) => wire = reusable,
             None => return,
         }

@@ -68,6 +68,22 @@ impl Response {
         self.with_stream(Some(length), futures::stream::empty())
     }
 
+    /// Tells `watch` the length of each part of the body as the server takes it, or that the body has failed.
+    pub fn watch_body(&mut self, watch: impl Fn(Result<usize, &io::Error>) + 'static) {
+        match &mut self.content {
+            Content::Whole(body) => watch(Ok(body.len())),
+            Content::Stream { chunks, .. } => {
+                let unwatched = std::mem::replace(chunks, futures::stream::empty().boxed_local());
+                *chunks = unwatched.inspect(move |chunk| watch(chunk.as_ref().map(Bytes::len))).boxed_local();
+            }
+        }
+    }
+
+    /// The first header that was added under exactly this name.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
     /// `None` for a stream of unknown length.
     pub fn body_length(&self) -> Option<u64> {
         match &self.content {

@@ -11,23 +11,14 @@ use crate::{
 };
 use ballast_catalog::{AccessKey, Bucket, Consistency, Snapshot};
 use ballast_http::Request;
+use ballast_observe::RequestId;
 use ballast_types::Timestamp;
 use bytes::Bytes;
 use std::{
     cell::{Cell, OnceCell},
-    fmt,
     sync::Arc,
 };
 use zeroize::Zeroizing;
-
-#[derive(Clone, Copy)]
-pub struct RequestId(pub u64);
-
-impl fmt::Display for RequestId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016X}", self.0)
-    }
-}
 
 pub struct Call<'r> {
     pub s3: &'r S3,
@@ -56,6 +47,8 @@ pub struct Call<'r> {
 pub struct Memo<'r> {
     pub payload: Cell<Option<Payload<'r>>>,
     pub lookups: Lookups,
+    /// The key and the sender that a browser form names in its body.
+    pub form: OnceCell<Box<(String, Option<Caller>)>>,
     document: OnceCell<Result<Bytes>>,
 }
 
@@ -130,6 +123,7 @@ impl<'r> Call<'r> {
 
     /// The PutObject that a browser form stands for. It has yet to be authorised.
     pub fn for_form(&self, key: String, fields: Vec<(String, String)>, caller: Option<Caller>) -> Self {
+        _ = self.memo.form.set(Box::new((key.clone(), caller.clone())));
         Self {
             operation: Operation::PutObject,
             target: Target { key: key.into(), ..self.target.clone() },

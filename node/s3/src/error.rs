@@ -155,6 +155,10 @@ impl Error {
         &self.0.message
     }
 
+    pub fn detail(&self, element: &str) -> Option<&str> {
+        self.0.details.iter().find(|(name, _)| *name == element).map(|(_, text)| text.as_str())
+    }
+
     pub fn status(&self) -> Status {
         self.0.code.status_and_message().0
     }

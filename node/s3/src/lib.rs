@@ -13,6 +13,7 @@ mod form;
 mod listing;
 mod multipart;
 mod object;
+mod observe;
 mod payload;
 mod request;
 mod router;
@@ -23,5 +24,6 @@ mod tags;
 mod xml;
 
 pub use access::{PolicyError, PolicyKind};
+pub use observe::{OperationTraffic, Traffic};
 pub use service::{Config, S3};
 pub use signature::SigningKey;

@@ -47,6 +47,9 @@ macro_rules! operations {
         }
 
         impl Operation {
+            /// In the order of the variants.
+            pub const NAMES: &[&str] = &[$(stringify!($name),)* "Preflight"];
+
             fn find(method: Method, scope: Scope, subresource: &str) -> Option<Self> {
                 match (method, scope, subresource) {
                     $((Method::$method, Scope::$scope, $subresource) => Some(Self::$name),)*

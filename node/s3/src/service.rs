@@ -3,8 +3,9 @@
 use crate::{
     access::{self, PolicyCache},
     bucket::cors,
-    call::{Call, Memo, RequestId, cut_off},
+    call::{Call, Memo, cut_off},
     error::{Code, Error, Result},
+    observe::{self, Watch},
     payload::Payload,
     request::{Headers, Query, Target},
     router::{self, Operation},
@@ -14,6 +15,7 @@ use crate::{
 use ballast_catalog::{Catalog, Consistency};
 use ballast_grid::Grid;
 use ballast_http::{Body, Handler, Method, Refusal, Request, Response, Status};
+use ballast_observe::RequestId;
 use std::{cell::Cell, rc::Rc};
 
 #[derive(Clone, Debug, Default)]
@@ -36,10 +38,10 @@ pub struct S3 {
 
 impl Handler for S3 {
     async fn handle(&self, http: &Request, body: &mut Body) -> Response {
-        let id = RequestId(ballast_io::random());
+        let id = RequestId::of_this_request();
         let response = match self.is_health_check(http) {
             true => self.health(),
-            false => self.answer(id, http, body).await.unwrap_or_else(|error| failure(&error, http, id)),
+            false => self.answer(id, http, body).await,
         };
         response.with_header("x-amz-request-id", id).with_header("Server", "Ballast")
     }
@@ -53,7 +55,8 @@ impl Handler for S3 {
             Refusal::UnknownTransferCoding => Code::XNotImplemented,
             Refusal::HandlerPanicked => Code::InternalError,
         };
-        let id = RequestId(ballast_io::random());
+        let id = RequestId::of_this_request();
+        observe::refusal(code);
         code.because(refusal.to_string()).to_response("", id).with_header("x-amz-request-id", id)
     }
 }
@@ -93,18 +96,29 @@ impl S3 {
         Response::new(if can_serve { Status::Ok } else { Status::ServiceUnavailable })
     }
 
-    async fn answer(&self, id: RequestId, http: &Request, body: &mut Body) -> Result<Response> {
-        let mut call = self.parse(id, http).await?;
-        let mut response = run(&mut call, body).await.unwrap_or_else(|error| failure(&error, http, id));
+    async fn answer(&self, id: RequestId, http: &Request, body: &mut Body) -> Response {
+        let mut watch = Watch::start(http);
+        let mut call = match self.parse(id, http, &mut watch).await {
+            Ok(call) => call,
+            Err(error) => return watch.end_unparsed(failure(&error, http, id), &error),
+        };
+        watch.meter(body);
+        let (mut response, error) = match run(&mut call, body).await {
+            Ok(response) => (response, None),
+            Err(error) => (failure(&error, http, id), Some(error)),
+        };
         cors::add_headers(&call, &mut response);
-        Ok(response)
+        watch.describe(call, &response, error.as_ref());
+        watch.end(&mut response, error.as_ref(), body.read_bytes());
+        response
     }
 
-    async fn parse<'r>(&'r self, id: RequestId, http: &'r Request) -> Result<Call<'r>> {
+    async fn parse<'r>(&'r self, id: RequestId, http: &'r Request, watch: &mut Watch<'_>) -> Result<Call<'r>> {
         let target = Target::parse(http.host(), http.path(), &self.config.domains)?;
         let query = Query::parse(http.query())?;
         let headers = Headers::new(http, &query);
         let operation = router::route(http.method(), &target, &query, &headers)?;
+        watch.operation = Some(operation);
         let serving = self.catalog().serving().await?;
         Ok(Call {
             s3: self,
@@ -158,10 +172,11 @@ fn is_served_when_cut_off(call: &Call<'_>) -> Result<bool> {
 fn failure(error: &Error, http: &Request, id: RequestId) -> Response {
     // The query is left out: it may hold a signature or a key.
     let (method, path) = (http.method(), http.path());
-    if error.code() == Code::InternalError {
-        tracing::warn!(%id, %method, path, error = error.message(), "a request failed");
+    let code = error.code().as_str();
+    if observe::is_worth_a_warning(error) {
+        tracing::warn!(%method, path, code, error = error.message(), "a request failed");
     } else {
-        tracing::debug!(%id, %method, path, code = error.code().as_str(), "a request was refused");
+        tracing::debug!(%method, path, code, "a request was refused");
     }
     error.to_response(path, id)
 }

@@ -2,6 +2,7 @@
 //!
 //! A field marked `#[arg(skip)]` is only in the file. docs/configuration.md lists every setting.
 
+mod audit;
 pub mod file;
 mod values;
 
@@ -123,6 +124,8 @@ pub struct Config {
     #[arg(skip)]
     pub log: Log,
     #[arg(skip)]
+    pub audit: audit::Audit,
+    #[arg(skip)]
     metadata: Metadata,
     /// On an appliance one file holds both the machine's settings and the node's.
     #[arg(skip)]
@@ -212,8 +215,8 @@ impl Config {
     }
 
     fn relative_to(mut self, directory: &Path) -> Self {
-        let named = [&mut self.data_dir, &mut self.tls_cert, &mut self.tls_key].into_iter().flatten();
-        for path in named.chain(self.disks.iter_mut().map(|disk| &mut disk.0.path)) {
+        let named = [&mut self.data_dir, &mut self.tls_cert, &mut self.tls_key, &mut self.audit.directory];
+        for path in named.into_iter().flatten().chain(self.disks.iter_mut().map(|disk| &mut disk.0.path)) {
             *path = directory.join(&*path);
         }
         self
@@ -230,7 +233,7 @@ impl Config {
         if [limits.head_timeout, limits.idle_timeout, limits.stall_timeout].contains(&Duration::ZERO) {
             bail!("a timeout under [http] is zero, which would refuse every request: give it a length, such as 30s");
         }
-        Ok(())
+        self.audit.check()
     }
 
     pub fn data_dir(&self) -> &Path {

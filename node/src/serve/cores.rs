@@ -9,6 +9,7 @@ use anyhow::{Result, anyhow};
 use ballast_cluster::{Core, Metadata, Node, NodeConfig, Seat};
 use ballast_http::{Handler, serve};
 use ballast_io::{CoreHandle, Task, channel, net::BoundSocket, sleep, spawn};
+use ballast_observe::audit::AuditLog;
 use ballast_s3::S3;
 use futures::future::{Either, join_all, select};
 use std::{
@@ -90,6 +91,7 @@ pub fn start(
 }
 
 async fn run(stages: Arc<Stages>, index: usize, sockets: CoreSockets, node: Option<NodeConfig>) -> Result<()> {
+    let _audit = stages.plan.audit.as_ref().map(AuditLog::attach);
     let seat = Rc::new(Seat::new(sockets.peer.into_listener()));
     stages
         .seats

@@ -6,6 +6,7 @@
 use ballast_cluster::Core;
 use ballast_http::{Body, Handler, Method, Refusal, Request, Response, Status};
 use ballast_io::{lock::OnceCell, now, sleep_until, timeout};
+use ballast_observe::RequestId;
 use ballast_s3::S3;
 use std::{rc::Rc, time::Duration};
 
@@ -60,6 +61,7 @@ fn misses_a_node(core: &Core) -> bool {
 }
 
 fn unavailable() -> Response {
-    let response = Response::new(Status::ServiceUnavailable);
+    let response =
+        Response::new(Status::ServiceUnavailable).with_header("x-amz-request-id", RequestId::of_this_request());
     response.with_header("Content-Type", "application/xml").with_header("Retry-After", 1)
 }

@@ -4,6 +4,7 @@ mod cores;
 mod disks;
 mod gate;
 pub mod greeting;
+mod log;
 pub mod secrets;
 mod sockets;
 mod tls;
@@ -17,6 +18,7 @@ use crate::{
 use anyhow::{Context, Result, bail};
 use ballast_catalog::{Credentials, KeyFile};
 use ballast_cluster::{Founding, NodeConfig, RecordStore, Token};
+use ballast_observe::audit::AuditLog;
 use greeting::RootKeys;
 use signal_hook::{
     consts::{SIGINT, SIGTERM},
@@ -37,6 +39,7 @@ pub struct Plan {
     addresses: Addresses,
     tls: Option<Arc<rustls::ServerConfig>>,
     admin_token: String,
+    audit: Option<AuditLog>,
     root_keys: RootKeys,
     has_root_keys_file: bool,
 }
@@ -54,7 +57,7 @@ pub fn run(config: Config) -> Result<()> {
     }
     // First, so that a signal during a long start still ends in a clean exit.
     let signals = Signals::new([SIGTERM, SIGINT]).context("cannot listen for signals")?;
-    start_logging(&config);
+    log::start(&config.log);
     let cpus = check_machine(&config)?;
     let (sockets, addresses) = sockets::bind(&config, cpus.len())?;
     let data_dir = Arc::new(DataDir::lock(config.data_dir())?);
@@ -63,23 +66,32 @@ pub fn run(config: Config) -> Result<()> {
     let admin_token = secrets::admin_token(&data_dir)?;
     let (node, root_keys) = node_config(&config, &data_dir, &addresses)?;
     let has_root_keys_file = data_dir.path().join(secrets::ROOT_KEYS).exists();
+    let audit = open_audit_log(&config, &data_dir)?;
     data_dir.publish_addresses(&addresses)?;
 
-    let plan = Plan { config, data_dir: data_dir.clone(), addresses, tls, admin_token, root_keys, has_root_keys_file };
+    let plan = Plan {
+        config,
+        data_dir: data_dir.clone(),
+        addresses,
+        tls,
+        admin_token,
+        audit: audit.clone(),
+        root_keys,
+        has_root_keys_file,
+    };
     let (tell, news) = mpsc::channel();
     let stop = cores::start(plan, node, cpus.iter().copied().zip(sockets), &tell)?;
     forward_signals(signals, tell)?;
     let outcome = wait(&news, cpus.len(), stop);
+    audit.iter().for_each(AuditLog::close);
     data_dir.withdraw_addresses();
     outcome
 }
 
-fn start_logging(config: &Config) {
-    let level = config.log.level.map_or(tracing::Level::INFO, |level| level.0);
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
-    // A log that nobody reads any more must not stop the node.
-    let log = log.log_internal_errors(false);
-    if config.log.json { log.json().init() } else { log.init() }
+fn open_audit_log(config: &Config, data_dir: &DataDir) -> Result<Option<AuditLog>> {
+    let Some(options) = config.audit.options(data_dir.path()) else { return Ok(None) };
+    let cure = format!("cannot keep the audit log in {}; audit.directory moves it", options.directory.display());
+    AuditLog::open(options).map(Some).context(cure)
 }
 
 /// Returns the CPUs to run on.

@@ -5,15 +5,13 @@
 
 use super::walk::{Walk, ignore_refusal};
 use crate::{
-    Conditions, ContentId, Grid, Listed, Refusal, Result, Revision, Row, Target, Version, VersionId,
-    logic::{
-        listing::{ListUploads, MAX_PAGE_ENTRIES, NextUploadRow, Window},
-        uploads::AbortUpload,
-    },
+    ContentId, Grid, Listed, Refusal, Result, Revision, Row, Target, Version, VersionId,
+    activity::Rule,
+    logic::listing::{ListUploads, MAX_PAGE_ENTRIES, NextUploadRow, Window},
 };
 use ballast_catalog::{Bucket, Consistency, Lifecycle, LifecycleSubject, Snapshot};
 use ballast_io as io;
-use ballast_meta::{ReadLevel, WriteLevel};
+use ballast_meta::ReadLevel;
 use ballast_types::{BucketId, Timestamp};
 use futures::{StreamExt, TryStreamExt, stream};
 use std::{rc::Rc, sync::Arc, time::Duration};
@@ -80,6 +78,7 @@ struct Deletion {
     /// `None` expires the current version, which in a versioned bucket adds a marker.
     id: Option<VersionId>,
     seen: Revision,
+    rule_id: String,
 }
 
 /// One bucket's versions in one range, by key and newest first.
@@ -121,11 +120,11 @@ impl Scan<'_> {
         self.newer_noncurrent = if is_latest { 0 } else { self.newer_noncurrent + 1 };
         let is_current_object = is_latest && !summary.is_marker;
         // Sparing a locked version here only saves a command that would be refused.
-        if due.is_some_and(|due| due.at <= self.now)
+        if let Some(due) = due.filter(|due| due.at <= self.now)
             && (is_current_object || version.lock.allows_deletion(self.now, false))
         {
-            let deletion =
-                Deletion { key, id: (!is_current_object).then(|| summary.id()), seen: Revision::of(version) };
+            let id = (!is_current_object).then(|| summary.id());
+            let deletion = Deletion { key, id, seen: Revision::of(version), rule_id: due.rule_id.into() };
             if is_latest && summary.is_marker { self.lone_marker = Some(deletion) } else { deletions.push(deletion) }
         }
     }
@@ -135,8 +134,8 @@ impl Scan<'_> {
         let bucket =
             catalog.bucket_by_id(self.bucket.id).filter(|bucket| bucket.lifecycle.as_ref() == Some(self.rules));
         let target = Target::new(bucket.ok_or(Refusal::StaleBucket)?, &deletion.key, Consistency::ReadAfterNewWrite);
-        let conditions = Conditions { if_unchanged: Some(deletion.seen), ..Conditions::default() };
-        ignore_refusal(self.grid.delete_object(&target, deletion.id, conditions, false).await)
+        let rule = Rule::Lifecycle(&deletion.rule_id);
+        ignore_refusal(self.grid.delete_by_rule(rule, &target, deletion.id, deletion.seen).await)
     }
 }
 
@@ -154,7 +153,7 @@ async fn abort_old_uploads(grid: &Grid, mut row: Row, now: Timestamp) -> Result<
                 let Listed::Key(key, upload) = entry else { continue };
                 (row, after) = (Row::new(bucket, &key), Some(upload.id));
                 if upload_deadline(&*grid.catalog.current().await?, bucket, &key, upload.initiated) <= now {
-                    ignore_refusal(grid.command(&row, WriteLevel::Majority, AbortUpload(upload.id)).await)?;
+                    ignore_refusal(grid.abort_by_rule(&row, upload.id, upload.initiated, now).await)?;
                 }
             }
             if is_last {

@@ -8,6 +8,7 @@ use crate::{
 use ballast_catalog::Consistency;
 use ballast_io::{self as io, Task, lock::SemaphoreGuardArc};
 use ballast_meta::ReadLevel;
+use ballast_observe::RequestId;
 use bytes::Bytes;
 use std::{collections::VecDeque, ops::Range, rc::Rc};
 
@@ -86,7 +87,8 @@ impl Reader {
             let Some(memory) = self.source.object.grid().read_budget.try_acquire_arc() else { break };
             let (extent, span) = self.plan(u64::MAX).await?;
             let source = self.source.clone();
-            self.fetches.push_back((io::spawn(async move { source.fetch(extent, span).await }), memory));
+            self.fetches
+                .push_back((io::spawn(RequestId::inherit(async move { source.fetch(extent, span).await })), memory));
         }
         Ok(())
     }

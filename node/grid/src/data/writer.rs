@@ -6,6 +6,7 @@ use crate::{
     logic::segments::NewPiece,
 };
 use ballast_io::{self as io, Task, lock::SemaphoreGuardArc};
+use ballast_observe::RequestId;
 use bytes::Bytes;
 use std::{collections::VecDeque, mem, rc::Rc, time::Duration};
 
@@ -121,10 +122,10 @@ impl Writer {
         self.wait_until_in_flight(MAX_SEGMENTS_IN_FLIGHT - 1).await?;
         self.keep_alive.get_or_insert_with(|| io::spawn(Draft::keep_alive(Rc::downgrade(&self.job.draft))));
         let (job, plain, end, memory) = (self.job.clone(), mem::take(&mut self.staged), self.size, self.memory.take());
-        self.in_flight.push_back(io::spawn(async move {
+        self.in_flight.push_back(io::spawn(RequestId::inherit(async move {
             let _memory = memory;
             job.store(plain, end).await
-        }));
+        })));
         Ok(())
     }
 

@@ -4,7 +4,8 @@
 
 use super::survey::{Destination, Fate, Forecast};
 use crate::{
-    Conditions, ContentId, Deleted, Grid, ListRequest, Listed, Refusal, Result, Revision, Target, Version,
+    ContentId, Deleted, Grid, ListRequest, Listed, Refusal, Result, Revision, Target, Version,
+    activity::Rule,
     background::walk::{Walk, ignore_refusal},
 };
 use ballast_catalog::{Bucket, Consistency, Ilm};
@@ -22,6 +23,7 @@ pub async fn run(grid: Rc<Grid>) {
     loop {
         let ilm = grid.catalog.last_known().ilm().clone();
         let pass = grid.apply_ilm(grid.catalog.trusted_time()).await;
+        grid.note_ilm_pass(&pass);
         if let Some(error) = &pass.first_error {
             tracing::warn!(%error, unfinished = pass.unfinished, "ILM could not place every object, and will try again");
         }
@@ -116,8 +118,13 @@ impl Scan<'_> {
         }
         let target = Target::new(self.bucket, key, Consistency::ReadAfterNewWrite);
         match forecast.fate {
-            Fate::Deleted => self.delete(&target, version).await,
-            Fate::Moves | Fate::Stays => self.place(&target, version, forecast.destination).await,
+            Fate::Deleted => {
+                self.delete(Rule::Ilm(forecast.verdict.map_or("", |it| &it.rule.name)), &target, version).await
+            }
+            Fate::Moves | Fate::Stays => {
+                let placed = self.place(&target, version, forecast.destination).await;
+                placed.inspect(|()| self.grid.activity.borrow_mut().ilm_moves += 1)
+            }
         }
     }
 
@@ -132,13 +139,12 @@ impl Scan<'_> {
     }
 
     /// The latest version of several gets a marker first, so that an older one does not come back to life.
-    async fn delete(&self, target: &Target, version: &Version) -> Result<()> {
-        let conditions = Conditions { if_unchanged: Some(Revision::of(version)), ..Conditions::default() };
-        let id = version.summary.id();
+    async fn delete(&self, rule: Rule<'_>, target: &Target, version: &Version) -> Result<()> {
+        let (id, seen) = (version.summary.id(), Revision::of(version));
         if version.superseded.is_some() || !self.has_older_version(target, version).await? {
-            return self.grid.delete_object(target, Some(id), conditions, false).await.map(drop);
+            return self.grid.delete_by_rule(rule, target, Some(id), seen).await.map(drop);
         }
-        match self.grid.delete_object(target, None, conditions, false).await? {
+        match self.grid.delete_by_rule(rule, target, None, seen).await? {
             Deleted::MarkerAdded(_) => Err(Refusal::Changed.into()),
             Deleted::Nothing | Deleted::Removed(_) => Ok(()),
         }

@@ -8,6 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use std::ops::ControlFlow;
 
 const PAGE_TASKS: usize = 1000;
+const MOST_LED_TASKS: u64 = 10_000;
 const RETRIES_AT_ONCE: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -19,18 +20,38 @@ pub struct Backlog {
     pub latest_problem: Option<(Timestamp, String)>,
 }
 
+impl Backlog {
+    fn add(&mut self, page: Vec<KeyedTask>) {
+        for (_, task) in page {
+            self.tasks += 1;
+            self.bytes = self.bytes.saturating_add(task.version.size);
+            self.oldest = Some(self.oldest.map_or(task.version.modified, |old| old.min(task.version.modified)));
+            self.latest_problem = self.latest_problem.take().max(task.problem);
+        }
+    }
+}
+
 impl Grid {
+    /// Over every bucket, in the ranges that this core leads, from their local replicas. It counts only so far.
+    pub async fn led_replication_backlog(&self, channel: Channel, queue: Queue) -> Result<Backlog> {
+        let mut backlog = Backlog::default();
+        for (start, end) in self.led_ranges() {
+            let end = end.unwrap_or_else(|| Row::bucket_start(BucketId(u64::MAX)).past_prefix());
+            let mut next = Some((start, Vec::new()));
+            while let Some(cursor) = next.filter(|(row, _)| *row < end && backlog.tasks < MOST_LED_TASKS) {
+                let found = self.find_tasks(channel, queue, cursor, &end, PAGE_TASKS, ReadLevel::Nearest).await?;
+                backlog.add(found.tasks);
+                next = found.next;
+            }
+        }
+        Ok(backlog)
+    }
+
     /// It reads the whole queue, a page at a time.
     pub async fn replication_backlog(&self, bucket: BucketId, channel: Channel, queue: Queue) -> Result<Backlog> {
         let mut backlog = Backlog::default();
         let count = async |page: Vec<KeyedTask>| {
-            for (_, task) in page {
-                backlog.tasks += 1;
-                backlog.bytes = backlog.bytes.saturating_add(task.version.size);
-                backlog.oldest =
-                    Some(backlog.oldest.map_or(task.version.modified, |old| old.min(task.version.modified)));
-                backlog.latest_problem = backlog.latest_problem.take().max(task.problem);
-            }
+            backlog.add(page);
             Ok(ControlFlow::Continue(()))
         };
         self.each_page(bucket, channel, queue, count).await?;

@@ -57,7 +57,8 @@ impl Grid {
         if outcome.as_ref().is_err_and(|error| !error.is_outcome_unknown()) {
             self.erase_unclaimed(written).await;
         }
-        outcome
+        let bytes: usize = route.holes().map(|index| contents[index].len()).sum();
+        outcome.inspect(|()| self.activity.borrow_mut().moved_bytes += bytes as u64)
     }
 
     pub(super) async fn replace_placements(

@@ -72,6 +72,22 @@ pub struct UpkeepStatus {
     pub oldest_scrub: Option<Timestamp>,
 }
 
+impl UpkeepStatus {
+    fn add(&mut self, range: &RangeUpkeep, out_of_place: u64) {
+        let (survey, scrub) = (&range.logbook.survey, &range.logbook.scrub);
+        self.ranges += 1;
+        self.out_of_place += out_of_place;
+        self.ranges_moving += u64::from(out_of_place > 0 && survey.trouble.is_none());
+        self.obstacle = self.obstacle.take().or_else(|| survey.trouble.clone());
+        self.queued += range.queued;
+        self.mending += range.fresh_damaged;
+        self.stuck += range.queued.saturating_sub(range.fresh);
+        self.ranges_scrubbing += u64::from(scrub.cursor.is_some());
+        self.scrubbed += scrub.tally;
+        self.oldest_scrub = self.oldest_scrub.into_iter().chain((scrub.round > 0).then_some(scrub.began)).min();
+    }
+}
+
 impl Grid {
     /// The segments that await repair in the ranges that this core leads. A range that cannot say counts as one.
     pub async fn repair_backlog(&self) -> u64 {
@@ -98,29 +114,31 @@ impl Grid {
     }
 
     pub async fn upkeep_status(&self) -> Result<UpkeepStatus> {
-        let mut status = UpkeepStatus {
-            bytes_to_rebalance: self.imbalance().map_or(0, |balance| balance.bytes_to_move),
-            disks_scrubbing: self.upkeep.disks_in_check.get(),
-            ..UpkeepStatus::default()
-        };
-        let (outlook, mut next) = (Outlook::take(self), Some(first_row()));
+        let (mut status, outlook, mut next) = (self.status_of_no_range(), Outlook::take(self), Some(first_row()));
         while let Some(row) = next {
             let range = self.query(&row, ReadLevel::Linearizable, ReadUpkeep { most_queued: MOST_QUEUED }).await?;
-            let out_of_place = self.out_of_place(&range, &outlook).await?;
-            let (survey, scrub) = (range.logbook.survey, range.logbook.scrub);
-            status.ranges += 1;
-            status.out_of_place += out_of_place;
-            status.ranges_moving += u64::from(out_of_place > 0 && survey.trouble.is_none());
-            status.obstacle = status.obstacle.or(survey.trouble);
-            status.queued += range.queued;
-            status.mending += range.fresh_damaged;
-            status.stuck += range.queued.saturating_sub(range.fresh);
-            status.ranges_scrubbing += u64::from(scrub.cursor.is_some());
-            status.scrubbed += scrub.tally;
-            status.oldest_scrub = status.oldest_scrub.into_iter().chain((scrub.round > 0).then_some(scrub.began)).min();
+            status.add(&range, self.out_of_place(&range, &outlook).await?);
             next = range.next_range;
         }
         Ok(status)
+    }
+
+    /// The part of that in the ranges that this core leads. It reads only their local replicas, so they stay quiet.
+    pub async fn led_upkeep_status(&self) -> Result<UpkeepStatus> {
+        let (mut status, outlook) = (self.status_of_no_range(), Outlook::take(self));
+        for range in self.led_upkeep(MOST_QUEUED).await {
+            let range = range?;
+            status.add(&range, self.out_of_place(&range, &outlook).await?);
+        }
+        Ok(status)
+    }
+
+    fn status_of_no_range(&self) -> UpkeepStatus {
+        UpkeepStatus {
+            bytes_to_rebalance: self.imbalance().map_or(0, |balance| balance.bytes_to_move),
+            disks_scrubbing: self.upkeep.disks_in_check.get(),
+            ..UpkeepStatus::default()
+        }
     }
 
     /// The first `limit` objects that are damaged and could not be mended, or that cannot be read for want of disks.

@@ -78,6 +78,9 @@ async fn check(grid: &Grid, segment: &Segment) -> (ScrubTally, u64) {
         }
         tally.bytes += if health == Health::OutOfReach { 0 } else { len as u64 };
     }
+    let mut activity = grid.activity.borrow_mut();
+    activity.scrubbed_bytes += tally.bytes;
+    activity.scrub_damaged_shards += tally.damaged;
     (tally, tally.bytes.max(pace::cost_bytes(segment)))
 }
 

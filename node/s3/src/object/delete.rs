@@ -5,6 +5,7 @@ use crate::{
     access::{self, Resource, Right},
     call::Call,
     error::{Code, Error, Result},
+    observe,
     payload::Digests,
     request::check_key_length,
     xml::{Element, Xml},
@@ -62,7 +63,11 @@ pub async fn delete_many(call: &Call<'_>) -> Result<Response> {
     if !(1..=MAX_KEYS).contains(&entries.len()) {
         return Err(Code::MalformedXML.because(format!("Delete must hold from 1 to {MAX_KEYS} objects.")));
     }
-    let deletes = stream::iter(&entries).map(|entry| entry.delete(call));
+    let deletes = stream::iter(&entries).map(async |entry| {
+        let outcome = entry.delete(call).await;
+        observe::audit_deletion(call, entry.key, entry.version_id, &outcome);
+        outcome
+    });
     let outcomes: Vec<_> = deletes.buffered(CONCURRENT_DELETES).collect().await;
     let mut xml = Xml::new("DeleteResult");
     for (entry, outcome) in entries.iter().zip(outcomes).filter(|(_, outcome)| !is_quiet || outcome.is_err()) {

@@ -1,12 +1,9 @@
 //! Keeps a client waiting through a long copy. As at Amazon, the status is then 200 whatever happens, spaces follow
 //! while the work goes on, and the document at the end is the result or an error.
 
-use crate::{
-    call::{Call, RequestId},
-    error::Result,
-    xml::Xml,
-};
+use crate::{call::Call, error::Result, observe, xml::Xml};
 use ballast_io::timeout;
+use ballast_observe::RequestId;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, future::LocalBoxFuture, stream};
 use std::{io, time::Duration};
@@ -39,6 +36,7 @@ pub fn trickle<T: 'static>(
         let Ok(outcome) = timeout(SILENCE, &mut work).await else {
             return Some((Bytes::from_static(b" "), Some(work)));
         };
+        observe::late_outcome(outcome.as_ref().err());
         let document = outcome.map_or_else(|error| error.to_xml("", id), |result| to_xml(&result)).finish();
         Some((Bytes::from(document).slice(Xml::DECLARATION.len()..), None))
     });

@@ -39,6 +39,7 @@ mod scrub;
 mod settings;
 pub mod status;
 mod tenant;
+mod traffic;
 mod user;
 
 nouns! {
@@ -53,6 +54,7 @@ nouns! {
     ClusterKey => cluster_key,
     Repair => repair,
     Scrub => scrub,
+    Traffic => traffic,
     Settings => settings,
     Ilm => ilm,
     Endpoint => endpoint,
