@@ -199,10 +199,20 @@ impl Clients {
             let status = self.cluster.serving()[0].run(async |core| core.status().await).await;
             let shards: u64 = status.disks.iter().map(|disk| disk.shards).sum();
             if shards == wanted && status.health == ballast_cluster::Health::Ok {
-                return;
+                return self.check_that_ranges_split(values.len()).await;
             }
             assert!(began.elapsed() < 300 * SECOND, "{shards} shards, where {wanted} are wanted: {status:#?}");
             io::sleep(3 * SECOND).await;
+        }
+    }
+
+    /// A run that ends with few keys may never have had enough.
+    async fn check_that_ranges_split(&self, keys: usize) {
+        let began = io::now();
+        let count = async |core: Rc<Core>| core.meta.ranges().await.map_or(0, |ranges| ranges.len());
+        while keys >= KEYS / 2 && self.cluster.serving()[0].run(count).await <= 2 {
+            assert!(began.elapsed() < 60 * SECOND, "{keys} keys, and no range has split");
+            io::sleep(SECOND).await;
         }
     }
 }

@@ -19,23 +19,27 @@ fn pick<T: Clone>(choices: &[T]) -> T {
     choices[random_below(choices.len() as u64) as usize].clone()
 }
 
+/// Its ranges split at a handful of the clients' keys.
+fn small_node(site: &str) -> NodeSpec {
+    let mut spec = NodeSpec { disk_bytes: vec![4 << 20], ..NodeSpec::in_site(site) };
+    spec.tuning.meta.split_bytes = 6 << 10;
+    spec
+}
+
 async fn a_cluster_under_faults() {
     let sites = pick(&[&["a"; 3][..], &["a"; 3], &["a"; 4], &["a", "b", "c"], &["a", "a", "b", "c"]]);
-    let spec = |site: &&str| NodeSpec { disk_bytes: vec![4 << 20], cores: pick(&[1, 1, 2]), ..NodeSpec::in_site(site) };
+    let spec = |site: &&str| NodeSpec { cores: pick(&[1, 1, 2]), ..small_node(site) };
+    // With a majority at hand, `read-after-new-write` is one of these; without, it promises less.
+    let consistency = pick(&[Consistency::StrongGlobal, Consistency::StrongSite, Consistency::All]);
     let settings = Settings {
+        // The bucket takes it, so that at `strong-site` it votes in its home site alone.
+        consistency,
         rebuild_after_seconds: pick(&[5, 600]),
         encrypt_by_default: pick(&[false, true]),
         ..Settings::default()
     };
     let cluster = SimCluster::start(settings, sites.iter().map(spec).collect::<Vec<_>>()).await;
-    // With a majority at hand, `read-after-new-write` is one of these; without, it promises less.
-    let clients = Clients::start(
-        &cluster,
-        pick(&[Consistency::StrongGlobal, Consistency::StrongSite, Consistency::All]),
-        4,
-        SECOND / 2,
-    )
-    .await;
+    let clients = Clients::start(&cluster, consistency, 4, SECOND / 2).await;
     let nemesis = Nemesis::new(&cluster);
     for _ in 0..6 {
         nemesis.strike().await;
