@@ -11,6 +11,7 @@ import time
 from contextlib import closing
 from urllib.parse import urlsplit
 
+import jsonschema
 import pytest
 
 from testbed import KIB, Ledger, ballast, random_bytes, wait_until
@@ -74,8 +75,9 @@ def test_a_bad_request_is_told_why(shared_node, method, path, body, status, word
 @pytest.mark.root
 def test_beyond_loopback_the_api_speaks_only_tls(network, make_node):
     node = make_node(machine=network.add_machine(), own_certificate=True)
-    with pytest.raises((http.client.HTTPException, OSError)):
-        call(node, "GET", "/api/v1/status", None)
+    for path in "/", "/api/v1/status":
+        with pytest.raises((http.client.HTTPException, OSError)):
+            call(node, "GET", path, None)
 
     def status(scheme, *flags):
         endpoint = f"{scheme}://{node.host}:{node.admin_port}"
@@ -88,8 +90,116 @@ def test_beyond_loopback_the_api_speaks_only_tls(network, make_node):
     strict = ssl.create_default_context(cafile=node.certificate)
     strict.verify_flags |= ssl.VERIFY_X509_STRICT
     with closing(http.client.HTTPSConnection(node.host, node.admin_port, context=strict)) as connection:
+        connection.request("GET", "/")
+        assert b"<title>Ballast" in connection.getresponse().read()
         connection.request("GET", "/api/v1/status")
         assert connection.getresponse().status == 401
+
+
+@pytest.mark.root
+@pytest.mark.usefixtures("network")
+@pytest.mark.parametrize("address", ["0.0.0.0", "[::]"])
+def test_an_admin_address_of_every_interface_speaks_only_tls(make_node, address):
+    node = make_node(disk_size="64MiB", start=False)
+    usual = node.arguments()
+    usual[usual.index("--admin-listen") + 1] = f"{address}:{node.admin_port}"
+    node.arguments = lambda: usual
+    admin = urlsplit(json.loads((node.start().data_dir / "addresses.json").read_text())["admin"])
+    assert admin.scheme == "https"
+    assert ssl.get_server_certificate((admin.hostname, admin.port)) == node.certificate.read_text()
+    with closing(http.client.HTTPConnection(admin.netloc)) as connection:
+        connection.request("GET", "/")
+        with pytest.raises((http.client.HTTPException, OSError)):
+            connection.getresponse()
+
+
+def test_a_renewed_certificate_is_served_without_a_restart(make_node):
+    node, other = make_node(disk_size="64MiB"), make_node(start=False)
+    old, new = node.certificate.read_text(), other.certificate.read_text()
+
+    def served():
+        return ssl.get_server_certificate((node.host, node.tls_port))
+
+    # Half of a renewal is a certificate without its key.
+    node.certificate.write_text(new)
+    wait_until(lambda: "must be the key of" in node.log(), "the mismatch to be reported")
+    assert served() == old
+    (node.directory / "key.pem").write_bytes((other.directory / "key.pem").read_bytes())
+    wait_until(lambda: served() == new, "the new certificate")
+    assert node.s3(tls=True).list_buckets()["Buckets"] == []
+
+
+def test_locate_shows_where_shards_lie_and_which_are_out_of_reach(make_node):
+    node = make_node(disks=3, disk_size="64MiB")
+    bucket = node.make_bucket()
+    node.s3().put_object(Bucket=bucket, Key="a\x1b[2J", Body=random_bytes(5000 * KIB))
+    node.disks.pop()
+    node.restart()
+
+    location = node.admin_json("object", "locate", bucket, "a\x1b[2J")
+    segments = location["segments"]
+    assert [each["start"] for each in segments] + [5000 * KIB] == [0] + [each["end"] for each in segments]
+    for shards in (segment["shards"] for segment in segments):
+        assert [shard["role"] for shard in shards] == ["data 1 of 2+1", "data 2 of 2+1", "parity 1 of 2+1"]
+        assert sorted((shard["disk"], shard["reachable"]) for shard in shards) == [(1, True), (2, True), (3, False)]
+    assert "out of reach" in node.admin("object", "locate", bucket, "a\x1b[2J").stdout
+    for absent in "b\x1b[2J", "", "long" * 10_000:
+        done = node.admin("object", "locate", bucket, absent, check=False)
+        assert done.returncode == 1
+        assert "\x1b" not in done.stderr
+
+
+def test_the_openapi_document_matches_the_api(shared_node):
+    bearer = f"Bearer {token_of(shared_node)}"
+    document = call(shared_node, "GET", "/api/v1/openapi.json", bearer)[1]
+    assert document == json.loads(ballast("openapi").stdout)
+
+    def schema(part):
+        return part["content"]["application/json"]["schema"]
+
+    assert schema(document["paths"]["/api/v1/node/remove"]["post"]["requestBody"])["required"] == ["id"]
+    readable = {path: item["get"] for path, item in document["paths"].items() if "get" in item}
+    readable = {path: operation for path, operation in readable.items() if operation["x-callers"] != "sessions"}
+    assert "/api/v1/status" in readable
+    for path, operation in readable.items():
+        status, reply = call(shared_node, "GET", path, bearer)
+        assert status == 200, (path, reply)
+        jsonschema.validate(reply, schema(operation["responses"]["200"]))
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "disk remove 1",
+        "node remove 1",
+        "tenant delete default",
+        "user delete default ann",
+        "group delete default staff",
+        "group set-policy default staff",
+        "key revoke KEY",
+        "login delete ann",
+        "cluster-key rotate",
+        "endpoint remove cold",
+        "replication unlink photos",
+        "ilm deactivate",
+        "formats enable",
+    ],
+)
+def test_a_destructive_command_asks_first(shared_node, command):
+    arguments = ["admin", "--data-dir", shared_node.data_dir, *command.split()]
+    assert "Pass --yes" in ballast(*arguments, stdin=subprocess.DEVNULL, check=False).stderr
+    keyboard, terminal = os.openpty()
+    with open(keyboard, "wb", buffering=0) as typed, open(terminal) as stdin:
+        typed.write(b"no\n")
+        assert "nothing was changed" in ballast(*arguments, stdin=stdin, check=False).stderr
+
+
+def test_bash_completes_a_verb():
+    script = (
+        'source <("$0" completions bash); COMP_WORDS=(ballast admin node dr) COMP_CWORD=3; _ballast ballast dr node'
+    )
+    done = subprocess.run(["bash", "-c", script + '; echo "${COMPREPLY[@]}"', BINARY], capture_output=True, check=True)
+    assert done.stdout == b"drain\n"
 
 
 def test_settings_outlive_a_restart_and_first_start_flags_do_not_touch_them(make_node):
@@ -169,7 +279,9 @@ def test_disks_are_added_replaced_and_drained_while_the_node_runs(make_node):
     assert (node.directory / "notes").read_bytes() == notes
     assert node.admin_json("disk", "add", f"{third}:64MiB") == {"id": 3}
     node.admin("disk", "replace", "1", f"{fourth}:64MiB", "--wait")
-    assert "Drained and removed disk 2" in node.admin("disk", "drain", "2", "--wait").stdout
+    drained = node.admin("disk", "drain", "2", "--wait")
+    assert "Drained and removed disk 2" in drained.stdout
+    assert "[####################] 100% disk 2" in drained.stderr
 
     # The two that were removed are still on its command line, and the two that were added are not.
     node.restart()

@@ -164,7 +164,7 @@ def cast(shared_node: Node) -> Cast:
     key = shared_node.admin_json("key", "create", owner.name)
     revoked = Account(key["access_key"], key["secret_key"])
     shared_node.s3(revoked).list_buckets()
-    shared_node.admin("key", "revoke", revoked.access_key)
+    shared_node.admin("key", "revoke", revoked.access_key, "--yes")
     users = [make_user(shared_node, owner) for _ in range(2)]
     return Cast(shared_node, owner, shared_node.create_tenant(), users[0], revoked, users[1])
 

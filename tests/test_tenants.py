@@ -139,5 +139,5 @@ def test_a_change_holds_on_every_node_once_it_has_returned(make_cluster: Callabl
     for node in cluster:
         key = account(node.admin_json("key", "create", tenant.name))
         assert [list_status(each, key) for each in cluster] == [200] * 3
-        node.admin("key", "revoke", key.access_key)
+        node.admin("key", "revoke", key.access_key, "--yes")
         assert [list_status(each, key) for each in cluster] == [403] * 3

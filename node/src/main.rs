@@ -2,12 +2,13 @@
 
 mod admin;
 mod config;
+mod console;
 mod data_dir;
 mod demo;
 mod offline;
 mod serve;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use std::{
     io::{self, Write},
     process::ExitCode,
@@ -33,6 +34,11 @@ enum Command {
     Disk(offline::Command),
     /// Run a cluster of several nodes on this machine, to try things out
     Demo(demo::Command),
+    /// Print the script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(ballast completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Print the OpenAPI document of the admin API
+    Openapi,
 }
 
 fn main() -> ExitCode {
@@ -45,11 +51,19 @@ fn main() -> ExitCode {
         Command::Admin(command) => command.run(),
         Command::Disk(command) => command.run(),
         Command::Demo(command) => command.run(),
+        Command::Completions { shell } => print_completions(shell),
+        Command::Openapi => admin::output::print(&format!("{:#}", admin::openapi::document())).map_err(Into::into),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => fail(&format!("{error:#}"), 1),
     }
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "ballast", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }
 
 /// Help is printed whole, and a mistake as one line.
@@ -66,4 +80,25 @@ fn explain_usage(error: &clap::Error) -> ExitCode {
 fn fail(cause: &str, code: u8) -> ExitCode {
     _ = writeln!(io::stderr(), "ballast: {}", admin::output::printable(cause).replace('\n', " "));
     code.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_admin_noun_has_examples_that_parse() {
+        let commands = Command::command();
+        commands.clone().debug_assert();
+        for noun in commands.find_subcommand("admin").unwrap().get_subcommands() {
+            let help = noun.get_after_help().map(ToString::to_string).unwrap_or_default().replace("\\\n", "");
+            let examples: Vec<_> = help.lines().filter(|line| line.starts_with("  ballast admin ")).collect();
+            assert!(!examples.is_empty(), "{} has no example", noun.get_name());
+            for example in examples {
+                // A shell takes what follows | or <, and a remark follows a wide gap.
+                let command = example.split(['|', '<', '>']).next().unwrap().split("     at ").next().unwrap();
+                assert_eq!(Command::try_parse_from(command.split_whitespace()).err().map(|it| it.to_string()), None);
+            }
+        }
+    }
 }

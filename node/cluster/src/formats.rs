@@ -5,7 +5,7 @@ use ballast_catalog::{Change, Setting};
 use ballast_types::FormatLevel;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Formats {
     pub enabled: FormatLevel,
     /// The newest that every node reads. `None` while a node is down.

@@ -16,7 +16,7 @@ use std::{collections::BTreeSet, time::Duration};
 const SHUT_OUT_PATIENCE: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Recovery {
     pub lost_nodes: Vec<NodeId>,
     pub ranges: Vec<RescuedRange>,
@@ -24,7 +24,7 @@ pub struct Recovery {
     pub lost_keys: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct RescuedRange {
     pub keys: String,
     /// The node whose replica becomes the truth.

@@ -17,7 +17,7 @@ const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CLOCK_OFFSET_MILLIS: u64 = 2_000;
 const NEARLY_FULL_PERCENT: u128 = 90;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     /// Every node and disk is up, and nothing awaits repair.
@@ -27,7 +27,7 @@ pub enum Health {
     Unavailable,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Condition {
     Up,
@@ -38,7 +38,7 @@ pub enum Condition {
     Failed,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Status {
     pub health: Health,
     pub cluster: String,
@@ -56,7 +56,7 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct NodeStatus {
     pub id: NodeId,
     pub site: String,
@@ -71,7 +71,7 @@ pub struct NodeStatus {
     pub ranges_led: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct DiskStatus {
     pub id: DiskId,
     pub node: NodeId,

@@ -26,4 +26,5 @@ mod xml;
 pub use access::{PolicyError, PolicyKind};
 pub use observe::{OperationTraffic, Traffic};
 pub use service::{Config, S3};
+pub use signature::ShareLink;
 pub use signature::SigningKey;

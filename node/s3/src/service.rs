@@ -10,13 +10,13 @@ use crate::{
     request::{Headers, Query, Target},
     router::{self, Operation},
     select::Scanners,
-    signature::{self, SigningKeys},
+    signature::{self, Caller, Carrier, Scheme, SigningKeys},
 };
-use ballast_catalog::{Catalog, Consistency};
+use ballast_catalog::{AccessKey, Catalog, Consistency};
 use ballast_grid::Grid;
 use ballast_http::{Body, Handler, Method, Refusal, Request, Response, Status};
 use ballast_observe::RequestId;
-use std::{cell::Cell, rc::Rc};
+use std::{cell::Cell, rc::Rc, sync::Arc};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -41,7 +41,7 @@ impl Handler for S3 {
         let id = RequestId::of_this_request();
         let response = match self.is_health_check(http) {
             true => self.health(),
-            false => self.answer(id, http, body).await,
+            false => self.answer(id, http, http.path(), None, body).await,
         };
         response.with_header("x-amz-request-id", id).with_header("Server", "Ballast")
     }
@@ -78,6 +78,13 @@ impl S3 {
         self.is_draining.set(true);
     }
 
+    /// Serves a request for `path` from someone who has proved in another way that they may act as `key` does.
+    pub async fn handle_for(&self, key: Arc<AccessKey>, path: &str, http: &Request, body: &mut Body) -> Response {
+        let id = RequestId::of_this_request();
+        let caller = Caller { key, scheme: Scheme::V4, carrier: Carrier::Header, signed_at: None };
+        self.answer(id, http, path, Some(caller), body).await.with_header("x-amz-request-id", id)
+    }
+
     pub(crate) fn catalog(&self) -> &Catalog {
         &self.grid.catalog
     }
@@ -96,12 +103,20 @@ impl S3 {
         Response::new(if can_serve { Status::Ok } else { Status::ServiceUnavailable })
     }
 
-    async fn answer(&self, id: RequestId, http: &Request, body: &mut Body) -> Response {
+    async fn answer(
+        &self,
+        id: RequestId,
+        http: &Request,
+        path: &str,
+        known: Option<Caller>,
+        body: &mut Body,
+    ) -> Response {
         let mut watch = Watch::start(http);
-        let mut call = match self.parse(id, http, &mut watch).await {
+        let mut call = match self.parse(id, http, path, &mut watch).await {
             Ok(call) => call,
             Err(error) => return watch.end_unparsed(failure(&error, http, id), &error),
         };
+        call.caller = known;
         watch.meter(body);
         let (mut response, error) = match run(&mut call, body).await {
             Ok(response) => (response, None),
@@ -113,8 +128,14 @@ impl S3 {
         response
     }
 
-    async fn parse<'r>(&'r self, id: RequestId, http: &'r Request, watch: &mut Watch<'_>) -> Result<Call<'r>> {
-        let target = Target::parse(http.host(), http.path(), &self.config.domains)?;
+    async fn parse<'r>(
+        &'r self,
+        id: RequestId,
+        http: &'r Request,
+        path: &'r str,
+        watch: &mut Watch<'_>,
+    ) -> Result<Call<'r>> {
+        let target = Target::parse(http.host(), path, &self.config.domains)?;
         let query = Query::parse(http.query())?;
         let headers = Headers::new(http, &query);
         let operation = router::route(http.method(), &target, &query, &headers)?;
@@ -144,9 +165,10 @@ async fn run<'r>(call: &mut Call<'r>, body: &'r mut Body) -> Result<Response> {
         return Err(cut_off());
     }
     // A preflight repeats the URL of another request, whose signature is not for OPTIONS.
-    let (caller, chunk_signer) =
-        if call.operation == Operation::Preflight { (None, None) } else { signature::authenticate(call)? };
-    call.caller = caller;
+    let mut chunk_signer = None;
+    if call.caller.is_none() && call.operation != Operation::Preflight {
+        (call.caller, chunk_signer) = signature::authenticate(call)?;
+    }
     call.headers.refuse_what_is_not_built()?;
     call.memo.payload.set(Some(Payload::new(body, &call.headers, chunk_signer)?));
     access::authorize(call).await?;

@@ -1,12 +1,18 @@
-//! The server's side: checks the token, and runs the operation that the path names.
+//! The server's side: finds out who is calling, and runs the operation that the path names if they may.
 
-use super::{Host, Routes, nouns};
+use super::{
+    ApiError, Caller, Callers, Host, Routes, Visit, relay,
+    routes::{Route, Run},
+};
+use crate::console;
 use ballast_http::{Body, Handler, Method, Request, Response, Status};
 use ballast_peer::Fingerprint;
+use ballast_types::NodeId;
 use std::cell::OnceCell;
 use subtle::ConstantTimeEq;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
+const MAX_SESSION_BODY_BYTES: usize = 16 << 10;
 
 pub struct AdminApi {
     /// Digests are compared, so that not even the token's length shows in the time taken.
@@ -15,9 +21,18 @@ pub struct AdminApi {
     host: OnceCell<Host>,
 }
 
+impl Handler for AdminApi {
+    async fn handle(&self, request: &Request, body: &mut Body) -> Response {
+        if let Some(file) = console::file(request) {
+            return file;
+        }
+        self.answer(request, body).await.unwrap_or_else(|error| failure(error.status(), &error.to_string()))
+    }
+}
+
 impl AdminApi {
     pub fn new(token: &str) -> Self {
-        Self { token_digest: Fingerprint::of(token.as_bytes()), routes: nouns::routes(), host: OnceCell::new() }
+        Self { token_digest: Fingerprint::of(token.as_bytes()), routes: Routes::all(), host: OnceCell::new() }
     }
 
     /// Until this is called, every operation is answered with 503.
@@ -25,48 +40,101 @@ impl AdminApi {
         _ = self.host.set(host);
     }
 
-    fn is_authorised(&self, request: &Request) -> bool {
+    fn host(&self) -> Result<&Host, ApiError> {
+        self.host.get().ok_or_else(|| ApiError::Unavailable("the node is still starting".into()))
+    }
+
+    async fn answer(&self, request: &Request, body: &mut Body) -> Result<Response, ApiError> {
+        console::refuse_other_origins(request)?;
+        let mut visit = self.identify(request);
+        if request.path().starts_with(console::S3_PREFIX) {
+            let host = self.host()?;
+            return host.console.serve_s3(host, &visit, request, body).await;
+        }
+        // A stranger does not learn which operations exist.
+        let route = self.routes.find(request.path()).or_else(|unknown| visit.caller.tenant().and(Err(unknown)))?;
+        if !(request.method() == Method::Post || request.method() == Method::Get && route.read_only) {
+            visit.caller.require_among(route.callers)?;
+            return Ok(failure(Status::MethodNotAllowed, "call this operation with POST").with_header("Allow", "POST"));
+        }
+        let outcome = self.operate(route, &mut visit, request, body).await;
+        if !route.read_only {
+            record(request, &visit.caller, outcome.as_ref().err());
+        }
+        Ok(json(Status::Ok, outcome?))
+    }
+
+    fn identify(&self, request: &Request) -> Visit {
         let offered = request.header("authorization").and_then(|value| value.split_once(' '));
-        let Some((_, token)) = offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
-            return false;
+        let token = offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or("", |(_, it)| it.trim());
+        let caller = if Fingerprint::of(token.as_bytes()).0.ct_eq(&self.token_digest.0).into() {
+            Caller::AdminToken
+        } else {
+            let login = self.host.get().and_then(|host| host.console.login(token, &host.catalog.last_known()));
+            login.map_or(Caller::Stranger, Caller::Login)
         };
-        Fingerprint::of(token.trim().as_bytes()).0.ct_eq(&self.token_digest.0).into()
+        Visit { caller, address: request.client().address, token: String::from(token).into() }
+    }
+
+    async fn operate(
+        &self,
+        route: &Route,
+        visit: &mut Visit,
+        request: &Request,
+        body: &mut Body,
+    ) -> Result<Vec<u8>, ApiError> {
+        visit.caller.require_among(route.callers)?;
+        let host = self.host()?;
+        let run = match route.run {
+            Run::InSession(run) => return run(host, visit, &read(body, MAX_SESSION_BODY_BYTES).await?).await,
+            Run::OnNode(run) => run,
+        };
+        let body = visit.caller.confine(read(body, MAX_BODY_BYTES).await?)?;
+        // A node that is cut off may not know that a login is gone. It still shows an operator what is wrong.
+        if matches!(visit.caller, Caller::Login(_)) && !(route.read_only && route.callers == Callers::Operators) {
+            let login = host.console.login(&visit.token, &*host.catalog.current().await?);
+            login.map_or(Caller::Stranger, Caller::Login).require_login()?;
+        }
+        match chosen_node(request)? {
+            Some(node) => {
+                visit.caller.require_operator()?;
+                relay::send(host, node, request.path(), body).await
+            }
+            None => run(host, &body).await,
+        }
+    }
+
+    pub(super) async fn run_relayed(&self, path: &str, body: &[u8]) -> Result<Vec<u8>, ApiError> {
+        match self.routes.find(path)?.run {
+            Run::OnNode(run) => run(self.host()?, body).await,
+            Run::InSession(_) => Err(ApiError::Invalid("a session belongs to the node that opened it".into())),
+        }
     }
 }
 
-impl Handler for AdminApi {
-    async fn handle(&self, request: &Request, body: &mut Body) -> Response {
-        if !self.is_authorised(request) {
-            let cause = "the admin token is missing or wrong: it is in the file admin-token in the data directory";
-            return failure(Status::Unauthorized, cause).with_header("WWW-Authenticate", "Bearer");
-        }
-        let Some(route) = self.routes.find(request.path()) else {
-            return failure(Status::NotFound, &format!("this release has no operation {}", request.path()));
-        };
-        if !(request.method() == Method::Post || request.method() == Method::Get && route.read_only) {
-            return failure(Status::MethodNotAllowed, "call this operation with POST").with_header("Allow", "POST");
-        }
-        let body = match body.read_to_end(MAX_BODY_BYTES).await {
-            Ok(body) => body,
-            Err(error) => return failure(Status::BadRequest, &error.to_string()),
-        };
-        let Some(host) = self.host.get() else {
-            return failure(Status::ServiceUnavailable, "the node is still starting");
-        };
-        let outcome = (route.run)(host, &body).await;
-        if !route.read_only {
-            let (operation, client) = (request.path(), request.client().address);
-            tracing::info!(operation, %client, done = outcome.is_ok(), "admin request");
-        }
-        match outcome {
-            Ok(reply) => json(Status::Ok, reply),
-            Err(error) => failure(error.status(), &error.to_string()),
-        }
+async fn read(body: &mut Body, limit_bytes: usize) -> Result<Vec<u8>, ApiError> {
+    let bytes = body.read_to_end(limit_bytes).await.map_err(|error| ApiError::Invalid(error.to_string()))?;
+    Ok(if bytes.is_empty() { b"{}".into() } else { bytes })
+}
+
+fn chosen_node(request: &Request) -> Result<Option<NodeId>, ApiError> {
+    let node = request.query().strip_prefix("node=").and_then(|id| id.parse().ok());
+    if node.is_none() && !request.query().is_empty() {
+        return Err(ApiError::Invalid("the query can only be node=ID: the request goes in the body".into()));
     }
+    Ok(node)
+}
+
+/// Every attempt at a change ends here, as do logins and logouts.
+fn record(request: &Request, caller: &Caller, error: Option<&ApiError>) {
+    let (operation, client) = (request.path(), request.client().address);
+    let status = error.map_or(Status::Ok, ApiError::status);
+    tracing::info!(operation, %client, %caller, ?status, "admin request");
 }
 
 fn failure(status: Status, cause: &str) -> Response {
-    json(status, serde_json::json!({ "error": cause }).to_string().into_bytes())
+    let response = json(status, serde_json::json!({ "error": cause }).to_string().into_bytes());
+    if status == Status::Unauthorized { response.with_header("WWW-Authenticate", "Bearer") } else { response }
 }
 
 fn json(status: Status, body: Vec<u8>) -> Response {

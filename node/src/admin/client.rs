@@ -1,8 +1,9 @@
 //! The command line's side: finds the node, calls it, and talks to the operator.
 
-use super::{Operation, Options, operation::PATH_PREFIX, output};
+use super::{Operation, Options, output, routes::PATH_PREFIX};
 use crate::data_dir::{self, ADMIN_TOKEN};
 use anyhow::{Context, Result, bail};
+use ballast_types::NodeId;
 use serde::Serialize;
 use std::{
     fmt::Display,
@@ -25,14 +26,16 @@ pub struct Session {
     agent: Agent,
     endpoint: String,
     token: String,
+    on_node: Option<NodeId>,
     json: bool,
     yes: bool,
 }
 
 impl Session {
     pub(super) fn open(options: &Options) -> Result<Self> {
+        let Options { on_node, json, yes, .. } = *options;
         let Some(endpoint) = &options.endpoint else {
-            return Ok(Self { json: options.json, yes: options.yes, ..Self::local(&options.data_dir)? });
+            return Ok(Self { on_node, json, yes, ..Self::local(&options.data_dir)? });
         };
         let token = match (&options.token_file, std::env::var("BALLAST_ADMIN_TOKEN")) {
             (Some(path), _) => read_token(path)?,
@@ -40,19 +43,20 @@ impl Session {
             (None, Err(_)) => bail!("--endpoint needs the admin token: set BALLAST_ADMIN_TOKEN, or give --token-file"),
         };
         let roots = options.ca_cert.as_deref().map_or(Ok(RootCerts::WebPki), read_roots)?;
-        Ok(Self { agent: agent(roots), endpoint: checked(endpoint)?, token, json: options.json, yes: options.yes })
+        Ok(Self { agent: agent(roots), endpoint: checked(endpoint)?, token, on_node, json, yes })
     }
 
     /// With the node that runs in `data_dir`.
     pub fn local(data_dir: &Path) -> Result<Self> {
         let endpoint = data_dir::running_node(data_dir)?.local_admin;
         let token = read_token(&data_dir.join(ADMIN_TOKEN))?;
-        Ok(Self { agent: agent(RootCerts::WebPki), endpoint, token, json: false, yes: false })
+        Ok(Self { agent: agent(RootCerts::WebPki), endpoint, token, on_node: None, json: false, yes: false })
     }
 
     pub fn call<O: Operation>(&self, operation: &O) -> Result<O::Reply> {
         let unreachable = || format!("no answer from the admin API at {}", self.endpoint);
-        let mut response = (self.agent.post(format!("{}{PATH_PREFIX}{}", self.endpoint, O::PATH)))
+        let query = self.on_node.map(|node| format!("?node={node}")).unwrap_or_default();
+        let mut response = (self.agent.post(format!("{}{PATH_PREFIX}{}{query}", self.endpoint, O::PATH)))
             .header("Authorization", format!("Bearer {}", self.token))
             .content_type("application/json")
             .send(serde_json::to_vec(operation)?)

@@ -3,23 +3,31 @@
 //! Each file under `nouns/` holds one noun whole: its verbs, its [`Operation`]s and how their replies are shown.
 
 mod api;
+mod caller;
 mod client;
-mod drain;
+mod leaving;
 pub mod nouns;
+pub mod openapi;
 mod operation;
 pub mod output;
+pub mod relay;
+mod routes;
 
 pub use api::AdminApi;
+pub use caller::{Caller, Callers, Visit};
 pub use client::Session;
-pub use operation::{ApiError, Host, Operation, Routes};
+pub use operation::{ApiError, Host, Operation, SessionOperation};
+pub use routes::Routes;
 
 use crate::config::DEFAULT_DATA_DIR;
+use ballast_types::NodeId;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ballast admin status
   ballast admin --data-dir /var/lib/ballast disk list
+  ballast admin --on-node 3 disk add /dev/nvme3n1
   BALLAST_ADMIN_TOKEN=... ballast admin --endpoint https://node-1:9001 --ca-cert tls-ca.pem status --json")]
 pub struct Command {
     #[command(flatten)]
@@ -43,6 +51,9 @@ struct Options {
     /// For --endpoint: the authority to trust, such as tls-ca.pem from the node's data directory
     #[arg(long, global = true, value_name = "FILE")]
     ca_cert: Option<PathBuf>,
+    /// Have the node that is called pass the command on to this one
+    #[arg(long, global = true, value_name = "ID")]
+    on_node: Option<NodeId>,
     /// Print the reply as JSON
     #[arg(long, global = true)]
     json: bool,

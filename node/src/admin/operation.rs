@@ -1,31 +1,44 @@
-//! What an admin operation is, and the table that finds one by its path.
+//! What an admin operation is, what it acts on, and how it fails.
 
-use crate::serve::HostDisks;
+use super::{Callers, Visit};
+use crate::{console::Console, serve::HostDisks};
 use ballast_catalog::{CatalogError, Refusal};
 use ballast_cluster::{Core, MembershipError};
 use ballast_grid::GridError;
 use ballast_http::Status;
-use futures::future::LocalBoxFuture;
-use serde::{Serialize, de::DeserializeOwned};
-use std::{collections::BTreeMap, ops::Deref, rc::Rc};
-
-pub const PATH_PREFIX: &str = "/api/v1/";
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::{ops::Deref, rc::Rc};
 
 /// A request to `POST /api/v1/PATH`, whose body is this value in JSON.
-pub trait Operation: Serialize + DeserializeOwned + 'static {
+///
+/// The OpenAPI document sums it up by its doc comment, or else by the help of the command with the same words.
+pub trait Operation: Serialize + DeserializeOwned + JsonSchema + 'static {
     const PATH: &'static str;
     /// Whether it changes nothing, and so may also be called with GET.
     const READ_ONLY: bool = false;
-    type Reply: Serialize + DeserializeOwned;
+    const CALLERS: Callers = Callers::Operators;
+    type Reply: Serialize + DeserializeOwned + JsonSchema;
 
     /// Runs on the node's first core.
     fn run(self, host: &Host) -> impl Future<Output = Result<Self::Reply, ApiError>>;
+}
+
+/// As an [`Operation`], but it acts on the caller's own session, so it is never relayed and has no command.
+pub trait SessionOperation: DeserializeOwned + JsonSchema + 'static {
+    const PATH: &'static str;
+    const READ_ONLY: bool = false;
+    const CALLERS: Callers = Callers::Sessions;
+    type Reply: Serialize + JsonSchema;
+
+    fn run(self, host: &Host, visit: &mut Visit) -> impl Future<Output = Result<Self::Reply, ApiError>>;
 }
 
 /// What operations act on. It dereferences to the core's services.
 pub struct Host {
     pub core: Rc<Core>,
     pub disks: HostDisks,
+    pub console: Console,
 }
 
 impl Deref for Host {
@@ -36,7 +49,7 @@ impl Deref for Host {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 pub enum ApiError {
     #[error("{0}")]
     Invalid(String),
@@ -47,6 +60,12 @@ pub enum ApiError {
     Refused(String),
     #[error("{0}")]
     Unavailable(String),
+    #[error("{0}")]
+    Unauthenticated(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
+    TooOften(String),
 }
 
 impl ApiError {
@@ -56,6 +75,9 @@ impl ApiError {
             Self::NotFound(_) => Status::NotFound,
             Self::Refused(_) => Status::Conflict,
             Self::Unavailable(_) => Status::ServiceUnavailable,
+            Self::Unauthenticated(_) => Status::Unauthorized,
+            Self::Forbidden(_) => Status::Forbidden,
+            Self::TooOften(_) => Status::TooManyRequests,
         }
     }
 }
@@ -91,35 +113,4 @@ impl From<MembershipError> for ApiError {
             MembershipError::Unknown(_) => Self::Unavailable(error.to_string()),
         }
     }
-}
-
-type Running<'a> = LocalBoxFuture<'a, Result<Vec<u8>, ApiError>>;
-
-pub struct Route {
-    pub read_only: bool,
-    pub run: for<'a> fn(&'a Host, &'a [u8]) -> Running<'a>,
-}
-
-#[derive(Default)]
-pub struct Routes(BTreeMap<&'static str, Route>);
-
-impl Routes {
-    pub fn add<O: Operation>(&mut self) -> &mut Self {
-        let earlier = self.0.insert(O::PATH, Route { read_only: O::READ_ONLY, run: run_json::<O> });
-        assert!(earlier.is_none(), "two operations have the path {}", O::PATH);
-        self
-    }
-
-    pub fn find(&self, path: &str) -> Option<&Route> {
-        self.0.get(path.strip_prefix(PATH_PREFIX)?)
-    }
-}
-
-fn run_json<'a, O: Operation>(host: &'a Host, body: &'a [u8]) -> Running<'a> {
-    Box::pin(async move {
-        let operation: O = serde_json::from_slice(if body.is_empty() { b"{}" } else { body })
-            .map_err(|error| ApiError::Invalid(format!("the body is not a request for {}: {error}", O::PATH)))?;
-        serde_json::to_vec(&operation.run(host).await?)
-            .map_err(|error| ApiError::Unavailable(format!("cannot write the reply: {error}")))
-    })
 }

@@ -59,10 +59,24 @@ impl Progress {
     pub fn show(&mut self, line: &str) {
         if line != self.shown {
             self.shown = line.into();
-            let (before, after) = if io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
+            // Wrapping is off meanwhile, since only the last row of a wrapped line could be rewritten.
+            let (before, after) =
+                if io::stderr().is_terminal() { ("\r\x1b[K\x1b[?7l", "\x1b[?7h") } else { ("", "\n") };
             _ = write!(io::stderr(), "{before}{}{after}", printable(line));
         }
     }
+
+    /// As [`show`](Self::show), after a bar and a percentage.
+    pub fn bar(&mut self, done: u64, total: u64, line: &str) {
+        self.show(&format!("{} {line}", bar(done, total)));
+    }
+}
+
+/// Work with nothing to do is done.
+fn bar(done: u64, total: u64) -> String {
+    const CELLS: usize = 20;
+    let percent = (100 * u128::from(done.min(total))).checked_div(total.into()).unwrap_or(100) as usize;
+    format!("[{:-<CELLS$}] {percent:3}%", "#".repeat(percent * CELLS / 100))
 }
 
 impl Drop for Progress {
@@ -76,6 +90,13 @@ impl Drop for Progress {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_bar_is_full_only_when_the_work_is_done() {
+        assert_eq!(bar(0, 7), "[--------------------]   0%");
+        assert_eq!(bar(u64::MAX - 1, u64::MAX), "[###################-]  99%");
+        assert_eq!([bar(0, 0), bar(9, 7)], ["[####################] 100%"; 2]);
+    }
 
     #[test]
     fn a_table_lines_up_and_its_cells_stay_text() {

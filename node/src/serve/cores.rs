@@ -2,8 +2,9 @@
 
 use super::{HostDisks, News, Plan, gate::Gate, greeting::greeting, sockets::CoreSockets};
 use crate::{
-    admin::{AdminApi, Host, output},
+    admin::{AdminApi, Host, output, relay},
     config::span_or,
+    console::Console,
 };
 use anyhow::{Result, anyhow};
 use ballast_cluster::{Core, Metadata, Node, NodeConfig, Seat};
@@ -143,7 +144,7 @@ async fn serve_s3(stages: Arc<Stages>, seat: Rc<Seat>, plain: BoundSocket, secur
     _ = stages.closed.0.try_send(());
 }
 
-async fn lead(stages: &Stages, config: NodeConfig, seat: &Seat, api: &AdminApi) -> Result<()> {
+async fn lead(stages: &Stages, config: NodeConfig, seat: &Seat, api: &Rc<AdminApi>) -> Result<()> {
     let mut seats = Vec::new();
     while seats.len() < stages.cores {
         seats.push(stages.seats.1.recv().await?);
@@ -155,7 +156,9 @@ async fn lead(stages: &Stages, config: NodeConfig, seat: &Seat, api: &AdminApi) 
     let Some(node) = stages.unless_signalled(starting).await.transpose()? else { return Ok(()) };
     let (core, disks) = (seat.core().await, HostDisks::new(stages.plan.data_dir.clone())?);
     disks.remember_given(&stages.plan.config).await?;
-    api.open(Host { core: core.clone(), disks });
+    let console = Console::new(core.grid.clone(), &stages.plan.addresses);
+    api.open(Host { core: core.clone(), disks, console });
+    relay::serve(&core, api.clone()).await;
 
     let life = async {
         node.ready().await;

@@ -1,5 +1,6 @@
 //! Turning paths into open devices, and remembering the paths that a later start is not told again.
 
+use super::spares::{self, Spare};
 use crate::{
     config::{Config, DiskPath},
     data_dir::{DataDir, Readers},
@@ -111,6 +112,11 @@ impl HostDisks {
             remembered.map(|()| device).map_err(|error| error.to_string())
         };
         self.worker.run(add).await
+    }
+
+    /// The drives that could become disks, given the paths of those that are.
+    pub async fn spares(&self, taken: Vec<PathBuf>) -> std::io::Result<Vec<Spare>> {
+        self.worker.run(move || spares::find(Path::new("/"), &taken)).await
     }
 
     /// Call it once the node has accepted the disks, so that a mistyped path is not kept.

@@ -5,6 +5,7 @@ use super::{
     secrets::{ROOT_KEYS, SECRET_KEY_VARIABLE},
     tls::AUTHORITY_CERTIFICATE,
 };
+use crate::data_dir::ADMIN_TOKEN;
 use ballast_cluster::Core;
 
 /// How the newcomer's shell gets the first tenant's keys.
@@ -35,6 +36,12 @@ pub fn greeting(plan: &Plan, core: &Core) -> String {
         addresses.admin,
         quoted(&data_dir.display().to_string())
     ));
+    if core.catalog.last_known().logins().next().is_none() {
+        lines.push(format!(
+            "         Open it in a browser, and make the first login with {}.",
+            in_data_dir(ADMIN_TOKEN)
+        ));
+    }
 
     let keys = match &plan.root_keys {
         RootKeys::New { access_key, secret_key } => {

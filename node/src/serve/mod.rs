@@ -1,5 +1,6 @@
 //! `ballast serve`: prepares what a node needs from the host, starts its cores, and waits for a signal.
 
+mod certificate_files;
 mod cores;
 mod disks;
 mod gate;
@@ -7,9 +8,11 @@ pub mod greeting;
 mod log;
 pub mod secrets;
 mod sockets;
+mod spares;
 mod tls;
 
 pub use disks::HostDisks;
+pub use spares::Spare;
 
 use crate::{
     config::Config,

@@ -3,22 +3,21 @@
 //! The authority stays in the data directory, so a client that trusts it once goes on trusting a node whose names or
 //! addresses change.
 
-use super::sockets::own_addresses;
+use super::{certificate_files::CertificateFiles, sockets::own_addresses};
 use crate::{
     config::Config,
     data_dir::{DataDir, Readers},
 };
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 use rustls::{
     ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer},
 };
 use std::{
     collections::BTreeSet,
-    path::Path,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -33,30 +32,18 @@ const LIFETIME_DAYS: u32 = 3650;
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
 pub fn server_config(config: &Config, data_dir: &DataDir) -> Result<Arc<ServerConfig>> {
-    let (chain, key) = match (&config.tls_cert, &config.tls_key) {
-        (Some(certificate), Some(key)) => load(certificate, key)?,
-        _ => self_signed(config, data_dir)?,
-    };
-    let mut server = ServerConfig::builder_with_provider(ballast_io::net::tls_provider())
+    let builder = ServerConfig::builder_with_provider(ballast_io::net::tls_provider())
         .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .context("--tls-key must be the key of the first certificate in --tls-cert")?;
+        .with_no_client_auth();
+    let mut server = match (&config.tls_cert, &config.tls_key) {
+        (Some(certificate), Some(key)) => builder.with_cert_resolver(CertificateFiles::follow(certificate, key)?),
+        _ => {
+            let (chain, key) = self_signed(config, data_dir)?;
+            builder.with_single_cert(chain, key)?
+        }
+    };
     server.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
     Ok(Arc::new(server))
-}
-
-fn load(certificate: &Path, key: &Path) -> Result<Identity> {
-    let read = |flag: &str, path: &Path| {
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read {flag} {}", path.display()))?;
-        anyhow::Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
-    };
-    let chain = CertificateDer::pem_slice_iter(&read("--tls-cert", certificate)?).collect::<Result<Vec<_>, _>>();
-    let chain = (chain.ok().filter(|chain| !chain.is_empty()))
-        .with_context(|| format!("--tls-cert {} holds no certificate in PEM", certificate.display()))?;
-    let key = PrivateKeyDer::from_pem_slice(&read("--tls-key", key)?)
-        .map_err(|_| anyhow!("--tls-key {} holds no unencrypted private key in PEM", key.display()))?;
-    Ok((chain, key))
 }
 
 fn self_signed(config: &Config, data_dir: &DataDir) -> Result<Identity> {

@@ -36,6 +36,18 @@ struct Source {
 }
 
 impl Object {
+    /// The first few dozen of the segments that overlap `span`, in order.
+    pub async fn extents(&self, span: Range<u64>) -> Result<Vec<Extent>> {
+        let Some(content) = &self.version.content else { return Ok(Vec::new()) };
+        let Target { row, consistency, .. } = self.target();
+        let grid = self.grid();
+        let extents = grid.look_up(row, *consistency, || FindExtents::new(content, span.clone())).await?;
+        if extents.is_empty() && *consistency == Consistency::Available {
+            return grid.query(row, ReadLevel::Linearizable, FindExtents::new(content, span)).await;
+        }
+        Ok(extents)
+    }
+
     /// `span` must lie within the object, and `cipher` must be its own: see [`cipher`](Self::cipher).
     pub fn reader(&self, span: Range<u64>, cipher: Option<Cipher>) -> Reader {
         self.note_access();
@@ -96,7 +108,7 @@ impl Reader {
     /// Takes up to `most` bytes off the front of `unplanned`, and gives them as a span of one segment.
     async fn plan(&mut self, most: u64) -> Result<(Extent, Range<usize>)> {
         if self.extents.is_empty() {
-            self.extents = Box::pin(self.source.find_extents(self.unplanned.clone())).await?.into();
+            self.extents = Box::pin(self.source.object.extents(self.unplanned.clone())).await?.into();
         }
         let extent = self.extents.pop_front().filter(|extent| extent.span().contains(&self.unplanned.start));
         let extent = extent.ok_or_else(|| GridError::Unreadable("its segments are no longer there".into()))?;
@@ -117,17 +129,6 @@ impl Reader {
 }
 
 impl Source {
-    async fn find_extents(&self, span: Range<u64>) -> Result<Vec<Extent>> {
-        let Some(content) = &self.object.version.content else { return Ok(Vec::new()) };
-        let Target { row, consistency, .. } = self.object.target();
-        let grid = self.object.grid();
-        let extents = grid.look_up(row, *consistency, || FindExtents::new(content, span.clone())).await?;
-        if extents.is_empty() && *consistency == Consistency::Available {
-            return grid.query(row, ReadLevel::Linearizable, FindExtents::new(content, span)).await;
-        }
-        Ok(extents)
-    }
-
     async fn fetch(&self, extent: Extent, span: Range<usize>) -> Result<Rope> {
         let Extent { key, segment, .. } = extent;
         let encrypted = self.object.version.content.as_ref().is_some_and(|content| content.encryption.is_some());

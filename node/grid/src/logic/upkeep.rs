@@ -63,7 +63,7 @@ pub struct Scrub {
 }
 
 /// In shards, except for `bytes`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ScrubTally {
     pub intact: u64,
     pub damaged: u64,

@@ -18,7 +18,7 @@ use std::{collections::BTreeMap, fmt};
 const MOST_QUEUED: u16 = 10_000;
 
 /// An object with a segment that cannot be mended now. It may be any version of the key, or a part of an upload.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Casualty {
     pub bucket: String,
     pub key: String,
@@ -48,7 +48,7 @@ impl Census {
 }
 
 /// Summed over every range. Counts are of segments unless they say otherwise.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct UpkeepStatus {
     pub ranges: u64,
     /// Out of place since the disks or the protection changed.

@@ -20,6 +20,11 @@ impl SigningKey {
         Self(Rc::new(parts.fold(dated, |key, part| sign(&*key, &[part]))))
     }
 
+    /// In hexadecimal.
+    pub fn sign(&self, text: &str) -> String {
+        hex::encode(sign(&**self.0, &[text]))
+    }
+
     /// Whether `signature`, in hexadecimal, is that of the joined `parts`. It takes the same time wherever they differ.
     pub fn has_signed(&self, parts: &[&str], signature: &str) -> bool {
         let mut provided = [0; 32];

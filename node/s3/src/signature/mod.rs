@@ -4,11 +4,13 @@
 
 mod chain;
 mod keys;
+mod link;
 mod v2;
 mod v4;
 
 pub use chain::ChunkSigner;
 pub use keys::{SigningKey, SigningKeys};
+pub use link::ShareLink;
 pub use v2::verify_form as verify_form_v2;
 pub use v4::verify_form as verify_form_v4;
 

@@ -3,6 +3,7 @@
 use crate::admin::{ApiError, Host, Operation, Routes, Session};
 use anyhow::Context;
 use ballast_catalog::CatalogError;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::File,
@@ -61,12 +62,12 @@ pub fn routes(routes: &mut Routes) {
     routes.add::<Show>().add::<Export>().add::<Rotate>();
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct KeyId {
     id: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Show {}
 
@@ -81,11 +82,11 @@ impl Operation for Show {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Export {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Exported {
     id: String,
     text: String,
@@ -109,7 +110,7 @@ impl Operation for Export {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Rotate {}
 

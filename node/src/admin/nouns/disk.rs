@@ -4,13 +4,15 @@ use super::status::GetStatus;
 use crate::{
     admin::{
         ApiError, Host, Operation, Routes, Session,
-        drain::{Leaving, state_cell},
+        leaving::{self, state_cell},
         output::{Table, size},
     },
     config::DiskPath,
+    serve::Spare,
 };
-use ballast_cluster::{DataLoss, DiskStatus};
+use ballast_cluster::{DiskStatus, Status};
 use ballast_types::DiskId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::path::{self, PathBuf};
 
@@ -22,7 +24,7 @@ use std::path::{self, PathBuf};
   ballast admin disk replace 7 /dev/nvme3n1 --wait
   ballast admin disk drain 7 --wait
 
-`add` and `replace` act on the node that is called. The others work through any node.")]
+`spares`, `add` and `replace` act on the node that is called, or on the one in --on-node.")]
 pub struct Command {
     #[command(subcommand)]
     verb: Verb,
@@ -32,6 +34,8 @@ pub struct Command {
 enum Verb {
     /// List the disks
     List,
+    /// List the node's drives that have no partitions and are not in use
+    Spares,
     /// Take a blank device into the node, or take back one of its disks that was missing
     Add {
         #[arg(value_name = "PATH[:SIZE]")]
@@ -46,17 +50,8 @@ enum Verb {
         #[arg(long)]
         wait: bool,
     },
-    /// Move everything off a disk, and then remove it
-    Drain {
-        id: DiskId,
-        /// Show progress until the disk is removed
-        #[arg(long)]
-        wait: bool,
-    },
-    /// Call off a disk's drain
-    Resume(Resume),
-    /// Remove a disk that is lost for good, at once. Its data is rebuilt from the other disks
-    Remove(Remove),
+    #[command(flatten)]
+    Leave(leaving::Verb<DiskId>),
 }
 
 impl Command {
@@ -66,27 +61,22 @@ impl Command {
         };
         match self.verb {
             Verb::List => session.show(&session.call(&GetStatus {})?.disks, |disks| table(disks)),
+            Verb::Spares => session.run(&ListSpares {}, |spares| {
+                let row = |spare: &Spare| [spare.path.clone(), size(spare.size_bytes), spare.model.clone()];
+                Table::new(["PATH", "SIZE", "MODEL"], spares.iter().map(row))
+            }),
             Verb::Add { disk } => session.show(&add(disk, None)?, |added| format!("It is now disk {}.", added.id)),
             Verb::Replace { id, disk, wait } => {
                 add(disk, Some(id))?;
-                Leaving::Disk(id).follow(session, wait)
+                leaving::follow(id, session, wait)
             }
-            Verb::Drain { id, wait } => {
-                session.call(&Drain { id })?;
-                Leaving::Disk(id).follow(session, wait)
-            }
-            Verb::Resume(resume) => session.run(&resume, |()| format!("Disk {} takes data again.", resume.id)),
-            Verb::Remove(remove) => {
-                let loss = if remove.accept_data_loss { " Objects that need it are lost." } else { "" };
-                session.confirm(&format!("What is on disk {} can never be read again.{loss}", remove.id))?;
-                session.run(&remove, |()| format!("Removed disk {}.", remove.id))
-            }
+            Verb::Leave(verb) => verb.run(session),
         }
     }
 }
 
 pub fn routes(routes: &mut Routes) {
-    routes.add::<Add>().add::<Drain>().add::<Resume>().add::<Remove>();
+    leaving::routes::<DiskId>(routes.add::<Add>().add::<ListSpares>());
 }
 
 pub fn table(disks: &[DiskStatus]) -> Table<7> {
@@ -105,15 +95,17 @@ pub fn table(disks: &[DiskStatus]) -> Table<7> {
     Table::new(["DISK", "NODE", "STATE", "SIZE", "USED", "SHARDS", "PATH"], disks.iter().map(row))
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Add {
     path: PathBuf,
+    /// To make a file of this size, if there is nothing at the path.
     size_bytes: Option<u64>,
+    /// A disk to drain and then remove.
     replaces: Option<DiskId>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Added {
     id: DiskId,
 }
@@ -132,51 +124,19 @@ impl Operation for Add {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Drain {
-    id: DiskId,
-}
+struct ListSpares {}
 
-impl Operation for Drain {
-    const PATH: &'static str = "disk/drain";
-    type Reply = ();
+impl Operation for ListSpares {
+    const PATH: &'static str = "disk/spares";
+    const READ_ONLY: bool = true;
+    type Reply = Vec<Spare>;
 
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.drain_disk(self.id).await?)
-    }
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Resume {
-    id: DiskId,
-}
-
-impl Operation for Resume {
-    const PATH: &'static str = "disk/resume";
-    type Reply = ();
-
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.resume_disk(self.id).await?)
-    }
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Remove {
-    id: DiskId,
-    /// Go on even if some objects cannot be read without it
-    #[arg(long)]
-    #[serde(default)]
-    accept_data_loss: bool,
-}
-
-impl Operation for Remove {
-    const PATH: &'static str = "disk/remove";
-    type Reply = ();
-
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.remove_disk(self.id, if self.accept_data_loss { DataLoss::Accept } else { DataLoss::Refuse }).await?)
+    async fn run(self, host: &Host) -> Result<Vec<Spare>, ApiError> {
+        let Status { node, disks, .. } = host.status().await;
+        let taken = disks.into_iter().filter(|disk| disk.node == node).filter_map(|disk| disk.path.map(PathBuf::from));
+        let spares = host.disks.spares(taken.collect()).await;
+        spares.map_err(|error| ApiError::Unavailable(format!("cannot list this machine's drives: {error}")))
     }
 }

@@ -7,6 +7,7 @@ use ballast_catalog::{
     CatalogError, Change, CloudPool, CloudService, Connection, Endpoint, EndpointChange, EndpointRole, Snapshot,
 };
 use ballast_grid::{GridError, open_cloud_store, open_s3_client};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{path::PathBuf, sync::Arc};
 use zeroize::Zeroize;
@@ -64,7 +65,7 @@ pub fn find<'s>(snapshot: &'s Snapshot, name: &str) -> Result<&'s Arc<Endpoint>,
     snapshot.endpoint_named(name).ok_or_else(|| ApiError::NotFound(format!("there is no endpoint {name:?}")))
 }
 
-#[derive(Clone, Copy, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, clap::ValueEnum, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Kind {
     /// A Cloud Storage Pool in an S3 service
@@ -77,7 +78,7 @@ enum Kind {
     Federation,
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Access {
     #[arg(long)]
@@ -142,7 +143,7 @@ impl Access {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Add {
     name: String,
@@ -201,7 +202,7 @@ impl Operation for Add {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Update {
     name: String,
@@ -221,7 +222,7 @@ impl Operation for Update {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Remove {
     name: String,
@@ -242,10 +243,10 @@ async fn change(host: &Host, change: EndpointChange) -> Result<Vec<Row>, ApiErro
     List {}.run(host).await
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct List {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Row {
     name: String,
     kind: Kind,

@@ -2,6 +2,7 @@
 
 use crate::admin::{ApiError, Host, Operation, Routes, Session};
 use ballast_cluster::Formats;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Switch on the stored formats that an upgrade has brought
@@ -49,7 +50,7 @@ fn describe(formats: &Formats) -> String {
     format!("Format level {} is on. {more}", formats.enabled.0)
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Show {}
 
 impl Operation for Show {
@@ -62,7 +63,7 @@ impl Operation for Show {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Enable {}
 
 impl Operation for Enable {

@@ -1,13 +1,14 @@
 //! `group`: a tenant's groups, and the policies that give their members rights.
 
 use super::{
-    tenant::{self, Done},
-    user::{Named, tenant_change},
+    tenant::{self, Whose, tenant_change, tenant_query},
+    user::Named,
 };
-use crate::admin::{ApiError, Host, Operation, Routes, Session, output::Table};
+use crate::admin::{ApiError, Callers, Host, Operation, Routes, Session, output::Table};
 use anyhow::Context;
 use ballast_catalog::TenantChange;
 use ballast_s3::PolicyKind;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{fs::File, io::Read, path::PathBuf, sync::Arc};
 
@@ -26,7 +27,7 @@ enum Verb {
     /// Make a group
     Create(PolicyFile),
     /// List a tenant's groups with their members. --json shows their policies too
-    List(List),
+    List(Whose),
     /// Replace a group's policy, or without --policy remove it
     SetPolicy(PolicyFile),
     /// Delete a group. Its members stay, without what its policy allowed or denied
@@ -37,12 +38,17 @@ impl Command {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
         match self.verb {
             Verb::Create(file) => session.run(&Create(file.read()?), |_| "Made the group."),
-            Verb::List(list) => session.run(&list, |rows| {
+            Verb::List(whose) => session.run(&List(whose), |rows| {
                 let policy = |row: &Row| if row.policy.is_some() { "yes" } else { "none" }.into();
                 let cells = |row: &Row| [row.name.clone(), row.arn.clone(), policy(row), row.members.join(", ")];
                 Table::new(["NAME", "ARN", "POLICY", "MEMBERS"], rows.iter().map(cells))
             }),
-            Verb::SetPolicy(file) => session.run(&SetPolicy(file.read()?), |_| "The change is in force."),
+            Verb::SetPolicy(file) => {
+                if file.policy.is_none() {
+                    session.confirm(&format!("This removes the policy of group {}.", file.named.name))?;
+                }
+                session.run(&SetPolicy(file.read()?), |_| "The change is in force.")
+            }
             Verb::Delete(named) => {
                 session.confirm(&format!("This deletes group {} and its policy.", named.name))?;
                 session.run(&Delete(named), |_| "Deleted the group.")
@@ -76,7 +82,7 @@ impl PolicyFile {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct WithPolicy {
     tenant: String,
@@ -100,14 +106,7 @@ tenant_change!(SetPolicy(WithPolicy), "group/set-policy", |group| {
 });
 tenant_change!(Delete(Named), "group/delete", |named| TenantChange::DeleteGroup(named.name));
 
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct List {
-    /// A name or an account id
-    tenant: String,
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Row {
     name: String,
     arn: String,
@@ -115,22 +114,15 @@ struct Row {
     policy: Option<Arc<str>>,
 }
 
-impl Operation for List {
-    const PATH: &'static str = "group/list";
-    type Reply = Vec<Row>;
-
-    async fn run(self, host: &Host) -> Result<Vec<Row>, ApiError> {
-        let snapshot = host.catalog.current().await?;
-        let id = tenant::find(&snapshot, &self.tenant)?.id;
-        let rows = snapshot.groups(id).map(|group| {
-            let members = snapshot.users(id).filter(|user| user.groups.contains(&group.name));
-            Row {
-                name: group.name.clone(),
-                arn: tenant::arn(id, "group", &group.name),
-                members: members.map(|user| user.name.clone()).collect(),
-                policy: group.policy.clone(),
-            }
-        });
-        Ok(rows.collect())
-    }
-}
+tenant_query!(List, "group/list", |snapshot, tenant| -> Vec<Row> {
+    let rows = snapshot.groups(tenant.id).map(|group| {
+        let members = snapshot.users(tenant.id).filter(|user| user.groups.contains(&group.name));
+        Row {
+            name: group.name.clone(),
+            arn: tenant::arn(tenant.id, "group", &group.name),
+            members: members.map(|user| user.name.clone()).collect(),
+            policy: group.policy.clone(),
+        }
+    });
+    rows.collect()
+});

@@ -6,6 +6,7 @@ use crate::{
 };
 use ballast_catalog::{Change, JoinPurpose, MemberChange};
 use ballast_types::NodeId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -44,7 +45,8 @@ pub fn routes(routes: &mut Routes) {
     routes.add::<CreateToken>().add::<RevokeTokens>();
 }
 
-#[derive(Default, Serialize, Deserialize)]
+/// Make a token that lets nodes join this cluster
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct CreateToken {
     /// An hour, if not given.
@@ -54,7 +56,7 @@ pub struct CreateToken {
     pub rebuild: Option<NodeId>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NewToken {
     pub token: String,
     pub expires: String,
@@ -75,7 +77,8 @@ impl Operation for CreateToken {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Withdraw every join token
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct RevokeTokens {}
 
 impl Operation for RevokeTokens {

@@ -1,13 +1,14 @@
 //! `key`: the access keys of a tenant's root and of its users.
 
-use super::tenant::{self, Done};
+use super::tenant::{self, Whose, tenant_query};
 use crate::{
-    admin::{ApiError, Host, Operation, Routes, Session, output::Table},
+    admin::{ApiError, Callers, Host, Operation, Routes, Session, output::Table},
     config::Span,
 };
-use ballast_catalog::{AccessKey, CatalogError, Change, Credentials, TenantChange};
+use ballast_catalog::{AccessKey, CatalogError, Credentials, Snapshot, TenantChange};
 use ballast_io::wall_clock;
 use ballast_types::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use zeroize::Zeroize;
@@ -27,7 +28,7 @@ enum Verb {
     /// Make a key, and show its secret, once
     Create(Create),
     /// List a tenant's keys, without their secrets
-    List(List),
+    List(Whose),
     /// Revoke a key
     Revoke(Revoke),
 }
@@ -36,14 +37,18 @@ impl Command {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
         match self.verb {
             Verb::Create(create) => session.run(&create, NewKey::to_string),
-            Verb::List(list) => session.run(&list, |rows| {
+            Verb::List(whose) => session.run(&List(whose), |rows| {
                 let cells = |row: &Row| {
                     let or = |text: &Option<String>, otherwise: &str| text.clone().unwrap_or(otherwise.into());
                     [row.access_key.clone(), or(&row.user, "(root)"), row.created.clone(), or(&row.expires, "never")]
                 };
                 Table::new(["ACCESS KEY", "USER", "CREATED", "EXPIRES"], rows.iter().map(cells))
             }),
-            Verb::Revoke(revoke) => session.run(&revoke, |_| format!("Revoked {}.", revoke.access_key)),
+            Verb::Revoke(revoke) => {
+                session
+                    .confirm(&format!("Programs and links that use {} stop working for good.", revoke.access_key))?;
+                session.run(&revoke, |_| format!("Revoked {}.", revoke.access_key))
+            }
         }
     }
 }
@@ -52,7 +57,7 @@ pub fn routes(routes: &mut Routes) {
     routes.add::<Create>().add::<List>().add::<Revoke>();
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NewKey {
     access_key: String,
     secret_key: String,
@@ -77,7 +82,7 @@ impl fmt::Display for NewKey {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Create {
     /// A name or an account id
@@ -102,6 +107,7 @@ fn expiry(text: &str) -> Result<Timestamp, ApiError> {
 
 impl Operation for Create {
     const PATH: &'static str = "key/create";
+    const CALLERS: Callers = Callers::Tenants;
     type Reply = NewKey;
 
     async fn run(self, host: &Host) -> Result<NewKey, ApiError> {
@@ -109,19 +115,12 @@ impl Operation for Create {
         let id = tenant::find(&snapshot, &self.tenant)?.id;
         let mut key = AccessKey::new(&credentials, id, snapshot.keyring().map_err(CatalogError::from)?);
         (key.user, key.expires) = (self.user, self.expires.as_deref().map(expiry).transpose()?);
-        host.catalog.change(Change::Tenant(id, TenantChange::AddKey(key))).await?;
+        tenant::change(host, &id.to_string(), TenantChange::AddKey(key)).await?;
         Ok(credentials.into())
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct List {
-    /// A name or an account id
-    tenant: String,
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Row {
     access_key: String,
     user: Option<String>,
@@ -129,37 +128,39 @@ struct Row {
     expires: Option<String>,
 }
 
-impl Operation for List {
-    const PATH: &'static str = "key/list";
-    type Reply = Vec<Row>;
+tenant_query!(List, "key/list", |snapshot, tenant| -> Vec<Row> {
+    let rows = snapshot.access_keys().filter(|key| key.tenant == tenant.id).map(|key| Row {
+        access_key: key.id.clone(),
+        user: key.user.clone(),
+        created: key.created.to_string(),
+        expires: key.expires.map(|time| time.to_string()),
+    });
+    rows.collect()
+});
 
-    async fn run(self, host: &Host) -> Result<Vec<Row>, ApiError> {
-        let snapshot = host.catalog.current().await?;
-        let id = tenant::find(&snapshot, &self.tenant)?.id;
-        let rows = snapshot.access_keys().filter(|key| key.tenant == id).map(|key| Row {
-            access_key: key.id.clone(),
-            user: key.user.clone(),
-            created: key.created.to_string(),
-            expires: key.expires.map(|time| time.to_string()),
-        });
-        Ok(rows.collect())
-    }
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Revoke {
     access_key: String,
+    /// If given, the key must be this tenant's.
+    #[arg(skip)]
+    tenant: Option<String>,
+}
+
+/// Another tenant's key is as good as absent.
+pub fn find<'s>(snapshot: &'s Snapshot, id: &str, tenant: Option<&str>) -> Result<&'s AccessKey, ApiError> {
+    let owner = tenant.map(|tenant| tenant::find(snapshot, tenant)).transpose()?;
+    let key = snapshot.access_key(id).filter(|key| owner.is_none_or(|owner| owner.id == key.tenant));
+    key.map(|key| &**key).ok_or_else(|| ApiError::NotFound(format!("there is no access key {id}")))
 }
 
 impl Operation for Revoke {
     const PATH: &'static str = "key/revoke";
-    type Reply = Done;
+    const CALLERS: Callers = Callers::Tenants;
+    type Reply = ();
 
-    async fn run(self, host: &Host) -> Result<Done, ApiError> {
-        let owner = host.catalog.current().await?.access_key(&self.access_key).map(|key| key.tenant);
-        let owner = owner.ok_or_else(|| ApiError::NotFound(format!("there is no access key {}", self.access_key)))?;
-        host.catalog.change(Change::Tenant(owner, TenantChange::RevokeKey(self.access_key))).await?;
-        Ok(Done {})
+    async fn run(self, host: &Host) -> Result<(), ApiError> {
+        let owner = find(&*host.catalog.current().await?, &self.access_key, self.tenant.as_deref())?.tenant;
+        tenant::change(host, &owner.to_string(), TenantChange::RevokeKey(self.access_key)).await
     }
 }

@@ -15,10 +15,8 @@ macro_rules! nouns {
             }
         }
 
-        pub fn routes() -> Routes {
-            let mut routes = Routes::default();
-            $($module::routes(&mut routes);)+
-            routes
+        pub fn routes(routes: &mut Routes) {
+            $($module::routes(routes);)+
         }
     };
 }
@@ -31,7 +29,9 @@ mod group;
 mod ilm;
 pub mod join_token;
 mod key;
+mod login;
 mod node;
+mod object;
 mod recover;
 mod repair;
 mod replication;
@@ -47,10 +47,12 @@ nouns! {
     JoinToken => join_token,
     Node => node,
     Disk => disk,
+    Object => object,
     Tenant => tenant,
     User => user,
     Group => group,
     Key => key,
+    Login => login,
     ClusterKey => cluster_key,
     Repair => repair,
     Scrub => scrub,

@@ -2,13 +2,12 @@
 
 use super::{join_token::CreateToken, status::GetStatus};
 use crate::admin::{
-    ApiError, Host, Operation, Routes, Session,
-    drain::{Leaving, state_cell},
+    Routes, Session,
+    leaving::{self, state_cell},
     output::Table,
 };
-use ballast_cluster::{DataLoss, NodeStatus};
+use ballast_cluster::NodeStatus;
 use ballast_types::NodeId;
-use serde::{Deserialize, Serialize};
 
 /// List, drain, remove and rebuild nodes
 #[derive(clap::Args)]
@@ -28,17 +27,8 @@ pub struct Command {
 enum Verb {
     /// List the nodes
     List,
-    /// Move everything off a node, and then remove it
-    Drain {
-        id: NodeId,
-        /// Show progress until the node is removed
-        #[arg(long)]
-        wait: bool,
-    },
-    /// Call off a node's drain
-    Resume(Resume),
-    /// Remove a node that is down for good, at once. Its data is rebuilt from the other nodes
-    Remove(Remove),
+    #[command(flatten)]
+    Leave(leaving::Verb<NodeId>),
     /// Print a token with which a node that has lost its data directory comes back, with its old disks
     Rebuild { id: NodeId },
 }
@@ -47,16 +37,7 @@ impl Command {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
         match self.verb {
             Verb::List => session.show(&session.call(&GetStatus {})?.nodes, |nodes| table(nodes)),
-            Verb::Drain { id, wait } => {
-                session.call(&Drain { id })?;
-                Leaving::Node(id).follow(session, wait)
-            }
-            Verb::Resume(resume) => session.run(&resume, |()| format!("Node {} takes data again.", resume.id)),
-            Verb::Remove(remove) => {
-                let loss = if remove.accept_data_loss { " Objects that need them are lost." } else { "" };
-                session.confirm(&format!("Node {} and its disks can never come back.{loss}", remove.id))?;
-                session.run(&remove, |()| format!("Removed node {}.", remove.id))
-            }
+            Verb::Leave(verb) => verb.run(session),
             Verb::Rebuild { id } => {
                 session.run(&CreateToken { rebuild: Some(id), ..CreateToken::default() }, |made| made.token.clone())
             }
@@ -65,7 +46,7 @@ impl Command {
 }
 
 pub fn routes(routes: &mut Routes) {
-    routes.add::<Drain>().add::<Resume>().add::<Remove>();
+    leaving::routes::<NodeId>(routes);
 }
 
 pub fn table(nodes: &[NodeStatus]) -> Table<7> {
@@ -81,53 +62,4 @@ pub fn table(nodes: &[NodeStatus]) -> Table<7> {
         ]
     };
     Table::new(["NODE", "SITE", "ADDRESS", "STATE", "RANGES", "LEADS", "RELEASE"], nodes.iter().map(row))
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Drain {
-    id: NodeId,
-}
-
-impl Operation for Drain {
-    const PATH: &'static str = "node/drain";
-    type Reply = ();
-
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.drain_node(self.id).await?)
-    }
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Resume {
-    id: NodeId,
-}
-
-impl Operation for Resume {
-    const PATH: &'static str = "node/resume";
-    type Reply = ();
-
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.resume_node(self.id).await?)
-    }
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Remove {
-    id: NodeId,
-    /// Go on even if some objects cannot be read without it
-    #[arg(long)]
-    #[serde(default)]
-    accept_data_loss: bool,
-}
-
-impl Operation for Remove {
-    const PATH: &'static str = "node/remove";
-    type Reply = ();
-
-    async fn run(self, host: &Host) -> Result<(), ApiError> {
-        Ok(host.remove_node(self.id, if self.accept_data_loss { DataLoss::Accept } else { DataLoss::Refuse }).await?)
-    }
 }

@@ -3,6 +3,7 @@
 use crate::admin::{ApiError, Host, Operation, Routes, Session, output::Table};
 use ballast_cluster::{Recovery, RescuedRange};
 use ballast_types::NodeId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Go on without nodes that are lost for good, and took a majority with them
@@ -62,7 +63,8 @@ fn describe(recovery: &Recovery) -> String {
     text + "Objects with too few shards on the other nodes stay unreadable, unless the lost disks come back."
 }
 
-#[derive(Default, clap::Args, Serialize, Deserialize)]
+/// Say what a recovery would do, and change nothing
+#[derive(Default, clap::Args, Serialize, Deserialize, JsonSchema)]
 #[group(required = true, multiple = true)]
 #[serde(default, deny_unknown_fields)]
 struct Plan {
@@ -84,7 +86,8 @@ impl Operation for Plan {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Shut these nodes out for good, and go on without them
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Recover {
     lost_nodes: Vec<NodeId>,

@@ -5,6 +5,7 @@ use crate::admin::{
     output::{Table, size},
 };
 use ballast_grid::{Casualty, UpkeepStatus};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const USUAL_LIMIT: u16 = 1000;
@@ -60,7 +61,7 @@ pub fn table(casualties: &[Casualty]) -> String {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetUpkeep {}
 
 impl Operation for GetUpkeep {
@@ -73,7 +74,7 @@ impl Operation for GetUpkeep {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct List {
     /// The most objects to list

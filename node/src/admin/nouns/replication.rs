@@ -6,6 +6,7 @@ use crate::admin::{
 };
 use ballast_catalog::{Bucket, BucketSetting, CrossGrid, RemoteBucket, Snapshot};
 use ballast_grid::{Channel, Queue};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -82,10 +83,10 @@ async fn find_bucket(host: &Host, name: &str) -> Result<(Arc<Snapshot>, Arc<Buck
     Ok((catalog, bucket))
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Status {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Flow {
     bucket: String,
     kind: String,
@@ -150,7 +151,7 @@ async fn flow(host: &Host, catalog: &Snapshot, bucket: &Bucket, channel: Channel
     })
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Link {
     bucket: String,
@@ -180,7 +181,7 @@ impl Operation for Link {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Unlink {
     bucket: String,
@@ -196,7 +197,7 @@ impl Operation for Unlink {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Accept {
     bucket: String,
@@ -217,13 +218,13 @@ impl Operation for Accept {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Failures {
     bucket: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Failure {
     kind: String,
     key: String,
@@ -252,13 +253,13 @@ impl Operation for Failures {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Retry {
     bucket: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Retried {
     retried: u64,
 }

@@ -1,12 +1,16 @@
 //! `ballast admin scrub`.
 
-use super::repair::{self, GetUpkeep, List};
+use super::{
+    repair::{self, GetUpkeep, List},
+    status::GetStatus,
+};
 use crate::admin::{
     ApiError, Host, Operation, Routes, Session,
     output::{Progress, size},
 };
 use anyhow::{Result, bail};
 use ballast_grid::{Casualty, ScrubTally, UpkeepStatus};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{thread, time::Duration};
 
@@ -54,7 +58,7 @@ pub fn routes(routes: &mut Routes) {
     routes.add::<Run>();
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Run {}
 
@@ -68,17 +72,15 @@ impl Operation for Run {
 }
 
 fn wait(session: &Session) -> Result<UpkeepStatus> {
+    let shards = session.call(&GetStatus {})?.disks.iter().map(|disk| disk.shards).sum();
     let (mut progress, mut failures) = (Progress::default(), 0);
     loop {
         match session.call(&GetUpkeep {}) {
             Ok(status) if !is_checking(&status) && status.mending + status.ranges_moving == 0 => return Ok(status),
             Ok(status) => {
                 failures = 0;
-                progress.show(&format!(
-                    "{}; {} to mend",
-                    found(&status.scrubbed),
-                    status.mending + status.out_of_place
-                ));
+                let (tally, to_mend) = (&status.scrubbed, status.mending + status.out_of_place);
+                progress.bar(tally.intact + tally.damaged, shards, &format!("{}; {to_mend} to mend", found(tally)));
             }
             Err(error) if failures == FAILED_POLLS_ALLOWED => return Err(error),
             Err(_) => failures += 1,

@@ -2,6 +2,7 @@
 
 use crate::admin::{ApiError, Host, Operation, Routes, Session, output::Table};
 use ballast_catalog::{Change, Setting, Settings};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use std::{fmt::Display, str::FromStr};
@@ -67,7 +68,7 @@ fn by_name(settings: &Settings) -> Map<String, Value> {
     pairs.into_iter().map(|(name, value)| (name.into(), value)).collect()
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Show {}
 
 impl Operation for Show {
@@ -80,7 +81,7 @@ impl Operation for Show {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Set {
     /// As `settings show` lists it

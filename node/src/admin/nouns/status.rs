@@ -3,6 +3,7 @@
 use super::{disk, node};
 use crate::admin::{ApiError, Host, Operation, Routes, Session, output::size};
 use ballast_cluster::{Health, Status};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Show the cluster's health, nodes and disks
@@ -22,7 +23,7 @@ pub fn routes(routes: &mut Routes) {
     routes.add::<GetStatus>();
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetStatus {}
 
 impl Operation for GetStatus {

@@ -3,15 +3,21 @@
 use super::key::NewKey;
 use crate::{
     admin::{
-        ApiError, Host, Operation, Routes, Session,
+        ApiError, Callers, Host, Operation, Routes, Session,
         output::{Table, size},
     },
     config::Size,
 };
 use ballast_catalog::{Change, Credentials, Snapshot, Tenant, TenantChange, TenantSetting};
 use ballast_types::TenantId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{ops::Bound, str::FromStr};
+
+// Every node keeps the whole catalog in memory, so what a tenant can add to it by itself has limits.
+const MAX_USERS: usize = 5000;
+const MAX_GROUPS: usize = 500;
+const MAX_KEYS: usize = 10_000;
 
 /// Make, list, limit and delete tenants
 #[derive(clap::Args)]
@@ -29,10 +35,12 @@ enum Verb {
     Create(Create),
     /// List the tenants with their limits
     List,
+    /// Show one tenant with its limits
+    Show(Whose),
     /// Change a tenant's quotas, or its switch for S3 Select
     Set(Set),
     /// Delete a tenant that has no buckets, with its users, groups and keys
-    Delete(Delete),
+    Delete(Whose),
 }
 
 impl Command {
@@ -42,22 +50,22 @@ impl Command {
                 format!("Made tenant {} with account id {}.\n{}", made.name, made.account_id, made.key)
             }),
             Verb::List => session.run(&List {}, |rows| table(rows)),
+            Verb::Show(whose) => session.run(&Show(whose), |row| table(std::slice::from_ref(row))),
             Verb::Set(set) => session.run(&set, |row| table(std::slice::from_ref(row))),
-            Verb::Delete(delete) => {
-                session.confirm(&format!("This deletes tenant {} with its users, groups and keys.", delete.tenant))?;
-                session.run(&delete, |_| format!("Deleted tenant {}.", delete.tenant))
+            Verb::Delete(whose) => {
+                session.confirm(&format!(
+                    "This deletes tenant {} with its users, groups, keys and logins.",
+                    whose.tenant
+                ))?;
+                session.run(&Delete(whose), |()| "Deleted the tenant.")
             }
         }
     }
 }
 
 pub fn routes(routes: &mut Routes) {
-    routes.add::<Create>().add::<List>().add::<Set>().add::<Delete>();
+    routes.add::<Create>().add::<List>().add::<Show>().add::<Set>().add::<Delete>();
 }
-
-/// The reply of an operation that has nothing to tell.
-#[derive(Serialize, Deserialize)]
-pub struct Done {}
 
 /// By account id, or else by name.
 pub fn find<'s>(snapshot: &'s Snapshot, tenant: &str) -> Result<&'s Tenant, ApiError> {
@@ -66,19 +74,81 @@ pub fn find<'s>(snapshot: &'s Snapshot, tenant: &str) -> Result<&'s Tenant, ApiE
     found.map(|found| &**found).ok_or_else(|| ApiError::NotFound(format!("there is no tenant {tenant}")))
 }
 
-pub async fn change(host: &Host, tenant: &str, change: TenantChange) -> Result<Done, ApiError> {
-    let id = find(&*host.catalog.current().await?, tenant)?.id;
+pub async fn change(host: &Host, tenant: &str, change: TenantChange) -> Result<(), ApiError> {
+    let snapshot = host.catalog.current().await?;
+    let id = find(&snapshot, tenant)?.id;
+    let held = match &change {
+        TenantChange::CreateUser(_) => Some((snapshot.users(id).count(), MAX_USERS, "users")),
+        TenantChange::CreateGroup { .. } => Some((snapshot.groups(id).count(), MAX_GROUPS, "groups")),
+        TenantChange::AddKey(_) => {
+            Some((snapshot.access_keys().filter(|key| key.tenant == id).count(), MAX_KEYS, "access keys"))
+        }
+        _ => None,
+    };
+    if let Some((_, most, what)) = held.filter(|(count, most, _)| count >= most) {
+        return Err(ApiError::Refused(format!("a tenant has at most {most} {what}: delete one first")));
+    }
     host.catalog.change(Change::Tenant(id, change)).await?;
-    Ok(Done {})
+    Ok(())
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Whose {
+    /// A name or an account id
+    pub tenant: String,
+}
+
+/// Declares an operation by which a tenant, or an operator, reads something of that tenant from the catalog.
+macro_rules! tenant_query {
+    ($name:ident, $path:literal, |$snapshot:ident, $tenant:ident| -> $reply:ty $answer:block) => {
+        #[derive(Serialize, Deserialize, JsonSchema)]
+        struct $name($crate::admin::nouns::tenant::Whose);
+
+        impl Operation for $name {
+            const PATH: &'static str = $path;
+            const READ_ONLY: bool = true;
+            const CALLERS: Callers = Callers::Tenants;
+            type Reply = $reply;
+
+            async fn run(self, host: &Host) -> Result<$reply, ApiError> {
+                let $snapshot = host.catalog.current().await?;
+                let $tenant = $crate::admin::nouns::tenant::find(&$snapshot, &self.0.tenant)?;
+                Ok($answer)
+            }
+        }
+    };
+}
+
+/// Declares an operation by which a tenant, or an operator, makes one change within that tenant.
+macro_rules! tenant_change {
+    ($name:ident($request:ty), $path:literal, |$fields:ident| $change:expr) => {
+        #[derive(Serialize, Deserialize, JsonSchema)]
+        struct $name($request);
+
+        impl Operation for $name {
+            const PATH: &'static str = $path;
+            const CALLERS: Callers = Callers::Tenants;
+            type Reply = ();
+
+            async fn run(self, host: &Host) -> Result<(), ApiError> {
+                let $fields = self.0;
+                tenant::change(host, &$fields.tenant, $change).await
+            }
+        }
+    };
+}
+pub(super) use {tenant_change, tenant_query};
+
+tenant_query!(Show, "tenant/show", |snapshot, tenant| -> Row { Row::new(&snapshot, tenant) });
+
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Create {
     name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Created {
     account_id: String,
     name: String,
@@ -97,11 +167,11 @@ impl Operation for Create {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct List {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Row {
     account_id: String,
     name: String,
@@ -151,7 +221,7 @@ impl Operation for List {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Set {
     /// A name or an account id
@@ -185,24 +255,19 @@ impl Operation for Set {
             settings.push(TenantSetting::QuotaObjects(limit(text, "a whole number")?));
         }
         change(host, &self.tenant, TenantChange::Set(settings)).await?;
-        let snapshot = host.catalog.current().await?;
-        Ok(Row::new(&snapshot, find(&snapshot, &self.tenant)?))
+        Show(Whose { tenant: self.tenant }).run(host).await
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Delete {
-    /// A name or an account id
-    tenant: String,
-}
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct Delete(Whose);
 
 impl Operation for Delete {
     const PATH: &'static str = "tenant/delete";
-    type Reply = Done;
+    type Reply = ();
 
-    async fn run(self, host: &Host) -> Result<Done, ApiError> {
-        change(host, &self.tenant, TenantChange::Delete).await
+    async fn run(self, host: &Host) -> Result<(), ApiError> {
+        change(host, &self.0.tenant, TenantChange::Delete).await
     }
 }
 

@@ -8,6 +8,7 @@ use crate::admin::{
 use ballast_catalog::{Consistency, IlmPolicy, LocalPlacement, Snapshot};
 use ballast_grid::{Fate, Forecast, Tally, Target, VersionId};
 use ballast_types::{BucketId, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -29,7 +30,7 @@ fn version_id(text: Option<String>) -> Result<Option<VersionId>, ApiError> {
     text.map(|text| text.parse().map_err(|_| ApiError::Invalid(format!("{text:?} is not a version id")))).transpose()
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Count {
     /// Empty where there is no policy.
     rule: String,
@@ -38,14 +39,15 @@ pub struct Count {
     bytes: u64,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Position {
     bucket: u64,
     key: String,
     version_id: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+/// Count what a policy would move or delete, for about a second, and say where to go on
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Survey {
     policy: Option<String>,
@@ -55,7 +57,7 @@ pub struct Survey {
     after: Position,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Surveyed {
     counts: Vec<Count>,
     next: Option<Position>,
@@ -63,6 +65,7 @@ pub struct Surveyed {
 
 impl Operation for Survey {
     const PATH: &'static str = "ilm/survey";
+    const READ_ONLY: bool = true;
     type Reply = Surveyed;
 
     async fn run(self, host: &Host) -> Result<Surveyed, ApiError> {
@@ -131,7 +134,8 @@ pub fn table(counts: &[Count]) -> Table<4> {
     Table::new(["RULE", "STATE", "VERSIONS", "SIZE"], counts.iter().map(cells))
 }
 
-#[derive(Serialize, Deserialize)]
+/// Show the rule that one object meets
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Explain {
     pub policy: Option<String>,
@@ -141,7 +145,7 @@ pub struct Explain {
     pub at: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     rule: Option<String>,
     placements: Vec<String>,
@@ -164,6 +168,7 @@ fn describe(LocalPlacement { protection, pool }: &LocalPlacement) -> String {
 
 impl Operation for Explain {
     const PATH: &'static str = "ilm/explain";
+    const READ_ONLY: bool = true;
     type Reply = Explanation;
 
     async fn run(self, host: &Host) -> Result<Explanation, ApiError> {

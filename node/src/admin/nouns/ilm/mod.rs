@@ -12,6 +12,7 @@ use ballast_catalog::{Change, IlmChange, IlmPolicy, Snapshot};
 use ballast_grid::Fate;
 use ballast_types::NodeId;
 use forecast::{Explain, Survey};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
@@ -109,7 +110,8 @@ fn watch(session: &Session) -> Result<()> {
             return session.show(&counts, |counts| forecast::table(counts));
         }
         let left = format!("{} ({}) to move, {} to delete", moving.versions, size(moving.bytes), doomed.versions);
-        progress.show(&format!("{} versions in place, {left}", placed.versions));
+        let all = placed.versions + moving.versions + doomed.versions;
+        progress.bar(placed.versions, all, &format!("{} versions in place, {left}", placed.versions));
         std::thread::sleep(WATCH_INTERVAL);
     }
 }
@@ -128,10 +130,10 @@ fn deleting_rules(policy: &IlmPolicy) -> Vec<String> {
     policy.rules.iter().filter(|rule| rule.delete_on_day.is_some()).map(|rule| rule.name.clone()).collect()
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Show {}
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Shown {
     /// In TOML.
     policy: Option<String>,
@@ -160,13 +162,13 @@ impl Operation for Show {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Check {
     policy: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Checked {
     rules: Vec<String>,
     deleting_rules: Vec<String>,
@@ -174,6 +176,7 @@ struct Checked {
 
 impl Operation for Check {
     const PATH: &'static str = "ilm/check";
+    const READ_ONLY: bool = true;
     type Reply = Checked;
 
     async fn run(self, host: &Host) -> Result<Checked, ApiError> {
@@ -185,7 +188,7 @@ impl Operation for Check {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Activate {
     /// With none, no policy is in force.
@@ -209,7 +212,7 @@ impl Operation for Activate {
     }
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
+#[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Grade {
     node: u32,
