@@ -1,11 +1,11 @@
 //! Whole clusters in the simulator.
 
-mod idling;
 mod joining;
 mod leaving;
 mod mishaps;
 mod moving;
 mod recovering;
+mod scaling;
 mod starting;
 mod stock;
 mod upgrading;

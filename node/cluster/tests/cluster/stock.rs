@@ -27,13 +27,7 @@ pub async fn put(core: &Core, number: usize) -> ballast_grid::Result<()> {
     store(core, &target(core, number), &contents(number)).await
 }
 
-pub async fn put_tiny(core: &Core, numbers: std::ops::Range<usize>) {
-    for number in numbers {
-        store(core, &target(core, number), b"tiny").await.unwrap();
-    }
-}
-
-async fn store(core: &Core, target: &Target, bytes: &[u8]) -> ballast_grid::Result<()> {
+pub async fn store(core: &Core, target: &Target, bytes: &[u8]) -> ballast_grid::Result<()> {
     let mut writer = core.grid.writer(target, None, &Default::default(), None);
     writer.write(Buffer::copy_of(bytes).freeze()).await?;
     core.grid.put_object(target, writer.finish().await?, NewObject::default()).await.map(drop)

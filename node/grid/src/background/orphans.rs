@@ -79,10 +79,12 @@ async fn suspects(grid: &Grid, disk: DiskId, shards: Vec<StoredShard>) -> Result
     let mut owned: Vec<_> =
         settled.filter_map(|shard| Some((SegmentAddress::decode(&shard.owner).ok()?, shard.id))).collect();
     owned.sort();
-    let mut suspects = Vec::new();
+    let (mut suspects, mut asked) = (Vec::new(), owned.len());
     while let Some((first, _)) = owned.first() {
-        let query = FindSegments(owned.iter().map(|(address, _)| address.clone()).collect());
+        let query = FindSegments(owned.iter().take(asked).map(|(address, _)| address.clone()).collect());
         let segments = grid.query(&first.row, ReadLevel::Nearest, query).await?;
+        // A range answers only for its own rows, which in a large cluster are few of these.
+        asked = 2 * segments.len().max(1);
         let answered = owned.drain(..segments.len().clamp(1, owned.len())).zip(segments);
         let unknown =
             answered.filter(|((_, shard), segment)| !segment.as_ref().is_some_and(|it| it.refers_to(disk, *shard)));
