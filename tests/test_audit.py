@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import subprocess
 import time
 from datetime import UTC, datetime
@@ -10,8 +11,10 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 import requests
 
-from testbed import KIB, MIB, Account, random_bytes, refused, unique_name, wait_until
+from test_console_api import Visitor, s3_url
+from testbed import KIB, MIB, Account, ballast, random_bytes, refused, unique_name, wait_until
 from testbed.audit import AuditLog
+from testbed.metrics import Metrics
 
 VERSIONED = {"VersioningConfiguration": {"Status": "Enabled"}}
 
@@ -103,6 +106,57 @@ def test_no_secret_of_an_s3_request_reaches_either_log(make_node):
     assert [secret for secret in secrets if secret in audit.text() + node.log()] == []
 
 
+def test_admin_actions_and_logins_are_recorded_without_their_secrets(make_node):
+    node = make_node(config='[log]\nlevel = "debug"')
+    audit, tenant, password = AuditLog(node), node.create_tenant("team"), unique_name("password")
+    made = {"account_id": tenant.account_id, "access_key": tenant.access_key}
+    audit.wait_for("admin", operation="tenant/create", caller="admin-token", arguments={"name": "team"}, made=made)
+    operator = Visitor(node, (node.data_dir / "admin-token").read_text().strip())
+    reply = operator.send("POST", "/api/v1/settings/set?node=1", b'{"name": "compress", "value": "true"}')
+    arguments = {"name": "compress", "value": "true"}
+    audit.wait_for("admin", request_id=reply.headers["x-request-id"], status=200, node=1, arguments=arguments)
+    assert f"request_id={reply.headers['x-request-id']} operation=settings/set" in node.log()
+    node.status()
+    audit.wait_for("reads", type="admin", operation="status")
+
+    assert operator.call("login/create", name="anna", password=password, tenant="team")[0] == 200
+    anna = Visitor(node)
+    assert anna.log_in(password, "anna") == anna.log_in("anna", password + "?") == 401
+    assert anna.log_in("anna", password) == 200
+    audit.wait_for("denied", operation="session/open", caller="anonymous", arguments={"name": "anna"})
+    audit.wait_for("admin", operation="session/open", caller="console:anna", client="127.0.0.1")
+    assert anna.send("PUT", s3_url(tenant, "/by-console")).status == 200
+    audit.wait_for("writes", operation="CreateBucket", access_key="console:anna", tenant=tenant.account_id)
+    assert anna.call("tenant/create", name="mine")[0] == 403
+    audit.wait_for("denied", operation="tenant/create", caller="console:anna", status=403)
+    assert anna.call("session/close")[0] == 200
+
+    remote_secret = unique_name("remote")
+    add = [
+        "endpoint",
+        "add",
+        "far",
+        "--kind",
+        "mirror",
+        "--tenant",
+        "team",
+        "--url",
+        node.endpoint,
+        "--access-key",
+        "K",
+    ]
+    environment = os.environ | {"BALLAST_ENDPOINT_SECRET": remote_secret}
+    ballast("admin", "--data-dir", node.data_dir, *add, env=environment, check=False)
+    assert operator.call("key/revoke", access_key=tenant.secret_key)[0] == 404
+    exported = operator.call("cluster-key/export")[1]["text"].strip()
+    join_token = node.admin("join-token").stdout.strip()
+    node.stop()
+    recorded = {record["operation"] for record in audit.records("admin", type="admin")}
+    assert recorded >= {"session/close", "endpoint/add", "key/revoke", "cluster-key/export", "join-token/create"}
+    secrets = [operator.token, anna.token, password, tenant.secret_key, remote_secret, join_token, exported[-40:]]
+    assert [secret for secret in secrets if secret in audit.text() + node.log()] == []
+
+
 def test_deletions_by_lifecycle_and_ilm_name_their_rule(node):
     s3, bucket, audit = node.s3(), node.make_bucket(), AuditLog(node)
     s3.put_object(Bucket=bucket, Key="logs/old", Body=b"abc")
@@ -120,6 +174,8 @@ def test_deletions_by_lifecycle_and_ilm_name_their_rule(node):
     node.admin("ilm", "activate", policy, "--yes")
     audit.wait_for("writes", type="ilm", rule="a week", key="ancient", size_bytes=4, **deletion)
     assert "Contents" not in s3.list_objects_v2(Bucket=bucket)
+    metrics = Metrics(node)
+    assert (metrics["lifecycle_deletions_total"], metrics["ilm_deletions_total"]) == (1, 1)
 
 
 def test_files_rotate_and_reads_can_be_switched_off(make_node):
@@ -166,10 +222,10 @@ def test_a_full_audit_disk_stops_no_request_and_the_gap_is_marked(make_node, tmp
     (small / "hog").unlink()
     audit.wait_for("writes", event="dropped")
     s3.put_object(Bucket=bucket, Key="afterwards", Body=b"x")
-    node.stop()
+    audit.wait_for("writes", key="afterwards")
     dropped = sum(record["records"] for record in audit.records("writes", event="dropped"))
+    assert Metrics(node)['audit_dropped_records_total{stream="writes"}'] == dropped
     assert dropped + len(audit.records("writes", operation="PutObject")) == 41
-    assert audit.records("writes", key="afterwards")
 
 
 def test_a_directory_that_cannot_be_used_stops_the_start(make_node):

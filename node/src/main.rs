@@ -5,6 +5,8 @@ mod config;
 mod console;
 mod data_dir;
 mod demo;
+mod doctor;
+mod metrics;
 mod offline;
 mod serve;
 
@@ -32,6 +34,8 @@ enum Command {
     Admin(Box<admin::Command>),
     /// Inspect, verify or erase a disk that no node has open
     Disk(offline::Command),
+    /// Check that this machine can run a node, and give the cure for what is wrong
+    Doctor(Box<doctor::Command>),
     /// Run a cluster of several nodes on this machine, to try things out
     Demo(demo::Command),
     /// Print the script that completes these commands in a shell
@@ -50,6 +54,7 @@ fn main() -> ExitCode {
         Command::Serve(config) => config.load().and_then(serve::run),
         Command::Admin(command) => command.run(),
         Command::Disk(command) => command.run(),
+        Command::Doctor(command) => command.run(),
         Command::Demo(command) => command.run(),
         Command::Completions { shell } => print_completions(shell),
         Command::Openapi => admin::output::print(&format!("{:#}", admin::openapi::document())).map_err(Into::into),

@@ -28,7 +28,7 @@ pub use formats::Formats;
 pub use membership::DataLoss;
 pub use node::{Core, Node, Seat};
 pub use patience::once_released;
-pub use record::{RecordStore, is_established};
+pub use record::{RecordStore, cluster_of, is_established};
 pub use recovery::{Recovery, RescuedRange};
 pub use status::*;
 pub use survey::Offer;

@@ -68,11 +68,14 @@ impl Format for Record {
     const NAME: &'static str = "the node's identity file";
 }
 
-/// It is stored with its CRC32C after it.
 fn read(store: &dyn RecordStore) -> Result<Option<Record>, StartError> {
-    let Some(bytes) = store.load()? else { return Ok(None) };
+    store.load()?.as_deref().map(parse).transpose()
+}
+
+/// It is stored with its CRC32C after it.
+fn parse(bytes: &[u8]) -> Result<Record, StartError> {
     match bytes.split_last_chunk() {
-        Some((body, sum)) if crc32c::crc32c(body) == u32::from_le_bytes(*sum) => Ok(Some(Record::decode(body)?)),
+        Some((body, sum)) if crc32c::crc32c(body) == u32::from_le_bytes(*sum) => Ok(Record::decode(body)?),
         _ => Err(StartError::MetadataLost("its identity file is damaged")),
     }
 }
@@ -80,6 +83,11 @@ fn read(store: &dyn RecordStore) -> Result<Option<Record>, StartError> {
 /// Whether the node's first start is behind it, so that it needs neither a token nor what founds a cluster. It blocks.
 pub fn is_established(store: &dyn RecordStore) -> Result<bool, StartError> {
     Ok(matches!(read(store)?, Some(Record::Member(member)) if member.stage != Stage::Founding))
+}
+
+/// From the stored bytes of a node's record. `None` if it has yet to be admitted to one.
+pub fn cluster_of(stored: &[u8]) -> Result<Option<ClusterId>, StartError> {
+    Ok(if let Record::Member(member) = parse(stored)? { Some(member.cluster) } else { None })
 }
 
 /// Reads and writes the record on a helper thread.

@@ -1,11 +1,17 @@
 //! The server's side: finds out who is calling, and runs the operation that the path names if they may.
 
 use super::{
-    ApiError, Caller, Callers, Host, Routes, Visit, relay,
+    ApiError, Caller, Callers, Host, Routes, Visit,
+    audit::Entry,
+    relay,
     routes::{Route, Run},
 };
-use crate::console;
+use crate::{
+    console,
+    metrics::{self, Metrics},
+};
 use ballast_http::{Body, Handler, Method, Request, Response, Status};
+use ballast_observe::RequestId;
 use ballast_peer::Fingerprint;
 use ballast_types::NodeId;
 use std::cell::OnceCell;
@@ -18,6 +24,7 @@ pub struct AdminApi {
     /// Digests are compared, so that not even the token's length shows in the time taken.
     token_digest: Fingerprint,
     routes: Routes,
+    metrics: Metrics,
     host: OnceCell<Host>,
 }
 
@@ -26,13 +33,23 @@ impl Handler for AdminApi {
         if let Some(file) = console::file(request) {
             return file;
         }
-        self.answer(request, body).await.unwrap_or_else(|error| failure(error.status(), &error.to_string()))
+        if request.path() == metrics::PATH && matches!(request.method(), Method::Get | Method::Head) {
+            return match self.host() {
+                Ok(host) => self.metrics.serve(host).await,
+                Err(error) => failure(error.status(), &error.to_string()),
+            };
+        }
+        let (mut visit, mut entry) = (self.identify(request), Entry::default());
+        let outcome = self.answer(&mut visit, &mut entry, request, body).await;
+        let response = outcome.unwrap_or_else(|error| failure(error.status(), &error.to_string()));
+        entry.record(request, &visit.caller, response.status());
+        response.with_header("x-request-id", RequestId::of_this_request())
     }
 }
 
 impl AdminApi {
-    pub fn new(token: &str) -> Self {
-        Self { token_digest: Fingerprint::of(token.as_bytes()), routes: Routes::all(), host: OnceCell::new() }
+    pub fn new(token: &str, metrics: Metrics) -> Self {
+        Self { token_digest: Fingerprint::of(token.as_bytes()), routes: Routes::all(), metrics, host: OnceCell::new() }
     }
 
     /// Until this is called, every operation is answered with 503.
@@ -44,24 +61,28 @@ impl AdminApi {
         self.host.get().ok_or_else(|| ApiError::Unavailable("the node is still starting".into()))
     }
 
-    async fn answer(&self, request: &Request, body: &mut Body) -> Result<Response, ApiError> {
+    async fn answer(
+        &self,
+        visit: &mut Visit,
+        entry: &mut Entry,
+        request: &Request,
+        body: &mut Body,
+    ) -> Result<Response, ApiError> {
         console::refuse_other_origins(request)?;
-        let mut visit = self.identify(request);
         if request.path().starts_with(console::S3_PREFIX) {
             let host = self.host()?;
-            return host.console.serve_s3(host, &visit, request, body).await;
+            return host.console.serve_s3(host, visit, request, body).await.inspect(|_| entry.is_s3 = true);
         }
         // A stranger does not learn which operations exist.
         let route = self.routes.find(request.path()).or_else(|unknown| visit.caller.tenant().and(Err(unknown)))?;
+        entry.is_read_only = route.read_only;
         if !(request.method() == Method::Post || request.method() == Method::Get && route.read_only) {
             visit.caller.require_among(route.callers)?;
             return Ok(failure(Status::MethodNotAllowed, "call this operation with POST").with_header("Allow", "POST"));
         }
-        let outcome = self.operate(route, &mut visit, request, body).await;
-        if !route.read_only {
-            record(request, &visit.caller, outcome.as_ref().err());
-        }
-        Ok(json(Status::Ok, outcome?))
+        let reply = self.operate(route, visit, entry, request, body).await?;
+        entry.note_reply(&reply);
+        Ok(json(Status::Ok, reply))
     }
 
     fn identify(&self, request: &Request) -> Visit {
@@ -80,22 +101,29 @@ impl AdminApi {
         &self,
         route: &Route,
         visit: &mut Visit,
+        entry: &mut Entry,
         request: &Request,
         body: &mut Body,
     ) -> Result<Vec<u8>, ApiError> {
         visit.caller.require_among(route.callers)?;
         let host = self.host()?;
         let run = match route.run {
-            Run::InSession(run) => return run(host, visit, &read(body, MAX_SESSION_BODY_BYTES).await?).await,
+            Run::InSession(run) => {
+                let body = read(body, MAX_SESSION_BODY_BYTES).await?;
+                entry.note_session_request(&body, &host.catalog.last_known());
+                return run(host, visit, &body).await;
+            }
             Run::OnNode(run) => run,
         };
         let body = visit.caller.confine(read(body, MAX_BODY_BYTES).await?)?;
+        entry.note_request(&body);
         // A node that is cut off may not know that a login is gone. It still shows an operator what is wrong.
         if matches!(visit.caller, Caller::Login(_)) && !(route.read_only && route.callers == Callers::Operators) {
             let login = host.console.login(&visit.token, &*host.catalog.current().await?);
             login.map_or(Caller::Stranger, Caller::Login).require_login()?;
         }
-        match chosen_node(request)? {
+        entry.node = chosen_node(request)?;
+        match entry.node {
             Some(node) => {
                 visit.caller.require_operator()?;
                 relay::send(host, node, request.path(), body).await
@@ -123,13 +151,6 @@ fn chosen_node(request: &Request) -> Result<Option<NodeId>, ApiError> {
         return Err(ApiError::Invalid("the query can only be node=ID: the request goes in the body".into()));
     }
     Ok(node)
-}
-
-/// Every attempt at a change ends here, as do logins and logouts.
-fn record(request: &Request, caller: &Caller, error: Option<&ApiError>) {
-    let (operation, client) = (request.path(), request.client().address);
-    let status = error.map_or(Status::Ok, ApiError::status);
-    tracing::info!(operation, %client, %caller, ?status, "admin request");
 }
 
 fn failure(status: Status, cause: &str) -> Response {

@@ -3,6 +3,7 @@
 //! Each file under `nouns/` holds one noun whole: its verbs, its [`Operation`]s and how their replies are shown.
 
 mod api;
+mod audit;
 mod caller;
 mod client;
 mod leaving;

@@ -6,7 +6,7 @@ mod audit;
 pub mod file;
 mod values;
 
-pub use values::{Address, CpuList, DiskPath, Network, Size, Span, Text};
+pub use values::{Address, CpuList, DiskPath, MIN_DISK_BYTES, Network, Size, Span, Text};
 
 use anyhow::{Result, bail};
 use ballast_catalog::{Consistency, Ingest, Protection, SiteName};
@@ -238,6 +238,10 @@ impl Config {
 
     pub fn data_dir(&self) -> &Path {
         self.data_dir.as_deref().unwrap_or(Path::new(DEFAULT_DATA_DIR))
+    }
+
+    pub fn cpus(&self) -> Vec<usize> {
+        self.cores.clone().map_or_else(ballast_io::allowed_cpus, |list| list.0.0)
     }
 
     pub fn listen(&self) -> SocketAddr {

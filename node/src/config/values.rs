@@ -11,7 +11,7 @@ use std::{
 };
 
 const MAX_CPU: usize = 1023;
-const MIN_DISK_BYTES: u64 = 64 << 20;
+pub const MIN_DISK_BYTES: u64 = 64 << 20;
 const SIZE_UNITS: [(&str, u64); 9] = [
     ("b", 1),
     ("kib", 1 << 10),

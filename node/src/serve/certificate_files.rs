@@ -53,7 +53,7 @@ impl CertificateFiles {
         Ok(())
     }
 
-    fn current(&self) -> Arc<CertifiedKey> {
+    pub fn current(&self) -> Arc<CertifiedKey> {
         self.current.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }

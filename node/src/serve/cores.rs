@@ -5,6 +5,7 @@ use crate::{
     admin::{AdminApi, Host, output, relay},
     config::span_or,
     console::Console,
+    metrics::{Machine, Metrics},
 };
 use anyhow::{Result, anyhow};
 use ballast_cluster::{Core, Metadata, Node, NodeConfig, Seat};
@@ -105,7 +106,9 @@ async fn run(stages: Arc<Stages>, index: usize, sockets: CoreSockets, node: Opti
         stages.ended.wait().await;
         return Ok(());
     };
-    let api = Rc::new(AdminApi::new(&stages.plan.admin_token));
+    let plan = &stages.plan;
+    let machine = Machine::new(plan.data_dir.path(), stages.cores, plan.certificate.clone(), plan.audit.clone())?;
+    let api = Rc::new(AdminApi::new(&plan.admin_token, Metrics::new(machine)));
     let limits = ballast_http::Limits { max_connections: MAX_ADMIN_CONNECTIONS, ..Default::default() };
     let config = ballast_http::Config { limits, ..Default::default() };
     let _admin = listen(&stages.plan, (sockets.admin, sockets.admin_tls), config, &api, &stages.ended);

@@ -33,6 +33,11 @@ impl Remembered {
         Ok(data_dir.read(REMEMBERED)?.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default())
     }
 
+    fn hints(self, config: &Config) -> BTreeSet<PathBuf> {
+        let given_before = self.given.into_iter().filter(|_| config.disks.is_empty());
+        self.added.into_iter().chain(config.find_disks.iter().cloned()).chain(given_before).collect()
+    }
+
     fn update(data_dir: &DataDir, change: impl FnOnce(&mut Self)) -> Result<()> {
         let mut remembered = Self::load(data_dir)?;
         change(&mut remembered);
@@ -43,16 +48,20 @@ impl Remembered {
     }
 }
 
+/// Where a start with these settings would look, besides the disks that it is given. It takes no lock.
+pub fn remembered_paths(config: &Config) -> BTreeSet<PathBuf> {
+    let bytes = std::fs::read(config.data_dir().join(REMEMBERED)).unwrap_or_default();
+    serde_json::from_slice::<Remembered>(&bytes).unwrap_or_default().hints(config)
+}
+
 /// The devices for this start.
 pub fn offers(config: &Config, data_dir: &DataDir) -> Result<Vec<Offer>> {
     let mut given: Vec<_> = config.disks.iter().map(|disk| disk.0.clone()).collect();
-    let Remembered { given: given_before, added: mut hints } = Remembered::load(data_dir)?;
-    hints.extend(config.find_disks.iter().cloned());
-    if given.is_empty() && given_before.is_empty() && config.find_disks.is_empty() {
+    let remembered = Remembered::load(data_dir)?;
+    if given.is_empty() && remembered.given.is_empty() && config.find_disks.is_empty() {
         given.push(default_disk(data_dir.path())?);
-    } else if given.is_empty() {
-        hints.extend(given_before);
     }
+    let hints = remembered.hints(config);
     let mut seen = BTreeSet::new();
     let mut offers = Vec::new();
     for disk in given {

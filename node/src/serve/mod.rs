@@ -11,8 +11,9 @@ mod sockets;
 mod spares;
 mod tls;
 
-pub use disks::HostDisks;
+pub use disks::{HostDisks, remembered_paths};
 pub use spares::Spare;
+pub use tls::ServedCertificate;
 
 use crate::{
     config::Config,
@@ -22,13 +23,15 @@ use anyhow::{Context, Result, bail};
 use ballast_catalog::{Credentials, KeyFile};
 use ballast_cluster::{Founding, NodeConfig, RecordStore, Token};
 use ballast_observe::audit::AuditLog;
+use ballast_types::ClusterId;
 use greeting::RootKeys;
 use signal_hook::{
     consts::{SIGINT, SIGTERM},
     iterator::Signals,
 };
 use std::{
-    io,
+    fs, io,
+    path::Path,
     sync::{Arc, mpsc},
     thread,
 };
@@ -41,6 +44,7 @@ pub struct Plan {
     data_dir: Arc<DataDir>,
     addresses: Addresses,
     tls: Option<Arc<rustls::ServerConfig>>,
+    certificate: Option<ServedCertificate>,
     admin_token: String,
     audit: Option<AuditLog>,
     root_keys: RootKeys,
@@ -65,7 +69,7 @@ pub fn run(config: Config) -> Result<()> {
     let (sockets, addresses) = sockets::bind(&config, cpus.len())?;
     let data_dir = Arc::new(DataDir::lock(config.data_dir())?);
     let needs_tls = addresses.s3_tls.is_some() || addresses.admin != addresses.local_admin;
-    let tls = needs_tls.then(|| tls::server_config(&config, &data_dir)).transpose()?;
+    let (tls, certificate) = needs_tls.then(|| tls::server_config(&config, &data_dir)).transpose()?.unzip();
     let admin_token = secrets::admin_token(&data_dir)?;
     let (node, root_keys) = node_config(&config, &data_dir, &addresses)?;
     let has_root_keys_file = data_dir.path().join(secrets::ROOT_KEYS).exists();
@@ -77,6 +81,7 @@ pub fn run(config: Config) -> Result<()> {
         data_dir: data_dir.clone(),
         addresses,
         tls,
+        certificate,
         admin_token,
         audit: audit.clone(),
         root_keys,
@@ -103,10 +108,18 @@ fn check_machine(config: &Config) -> Result<Vec<usize>> {
     if !is_x86_feature_detected!("avx2") {
         bail!("this CPU has no AVX2, which erasure coding needs: use a newer one, or have the hypervisor pass it on");
     }
-    let cpus = config.cores.clone().map_or_else(ballast_io::allowed_cpus, |list| list.0.0);
-    ballast_io::confine_to_cpus(&cpus).context("--cores")?;
+    let cpus = config.cpus();
+    take_cpus(&cpus)?;
     ballast_io::check_runtime(cpus.len())?;
     Ok(cpus)
+}
+
+pub fn take_cpus(cpus: &[usize]) -> Result<()> {
+    // The runtime reads the CPUs' layout there, and panics without it.
+    if !Path::new("/sys/devices/system/cpu/online").exists() {
+        bail!("cores cannot be pinned without /sys: mount sysfs there");
+    }
+    ballast_io::confine_to_cpus(cpus).context("--cores")
 }
 
 fn node_config(config: &Config, data_dir: &Arc<DataDir>, addresses: &Addresses) -> Result<(NodeConfig, RootKeys)> {
@@ -163,6 +176,15 @@ fn wait(news: &mpsc::Receiver<News>, mut running: usize, stop: cores::Latch) -> 
         }
     }
     Ok(())
+}
+
+/// The cluster that the node of this data directory belongs to. It takes no lock, so that node may be running.
+pub fn cluster_in(data_dir: &Path) -> Result<Option<ClusterId>> {
+    let path = data_dir.join(IDENTITY);
+    match fs::read(&path) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
+        read => Ok(ballast_cluster::cluster_of(&read.with_context(|| format!("cannot read {}", path.display()))?)?),
+    }
 }
 
 struct IdentityFile(Arc<DataDir>);

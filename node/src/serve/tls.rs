@@ -31,19 +31,38 @@ const LIFETIME_DAYS: u32 = 3650;
 
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
-pub fn server_config(config: &Config, data_dir: &DataDir) -> Result<Arc<ServerConfig>> {
+/// The chain that new connections get.
+#[derive(Clone)]
+pub enum ServedCertificate {
+    Operators(Arc<CertificateFiles>),
+    SelfSigned(Vec<CertificateDer<'static>>),
+}
+
+impl ServedCertificate {
+    pub fn chain(&self) -> Vec<CertificateDer<'static>> {
+        match self {
+            Self::Operators(files) => files.current().cert.clone(),
+            Self::SelfSigned(chain) => chain.clone(),
+        }
+    }
+}
+
+pub fn server_config(config: &Config, data_dir: &DataDir) -> Result<(Arc<ServerConfig>, ServedCertificate)> {
     let builder = ServerConfig::builder_with_provider(ballast_io::net::tls_provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth();
-    let mut server = match (&config.tls_cert, &config.tls_key) {
-        (Some(certificate), Some(key)) => builder.with_cert_resolver(CertificateFiles::follow(certificate, key)?),
+    let (mut server, served) = match (&config.tls_cert, &config.tls_key) {
+        (Some(certificate), Some(key)) => {
+            let files = CertificateFiles::follow(certificate, key)?;
+            (builder.with_cert_resolver(files.clone()), ServedCertificate::Operators(files))
+        }
         _ => {
             let (chain, key) = self_signed(config, data_dir)?;
-            builder.with_single_cert(chain, key)?
+            (builder.with_single_cert(chain.clone(), key)?, ServedCertificate::SelfSigned(chain))
         }
     };
     server.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
-    Ok(Arc::new(server))
+    Ok((Arc::new(server), served))
 }
 
 fn self_signed(config: &Config, data_dir: &DataDir) -> Result<Identity> {
