@@ -2,7 +2,7 @@
 
 use crate::{
     Address, CloudStore, RemoteError, Request, RestoreTier,
-    store::{Call, check_length, unless_code},
+    store::{Call, check_size, size_shown, unless_code},
     transport::{Signer, Transport},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -87,9 +87,17 @@ impl CloudStore for AzureStore {
             let put = self.request("PUT", name).header("x-ms-blob-type", "BlockBlob");
             let put = self.tier.iter().fold(put, |put, tier| put.header("x-ms-access-tier", tier));
             // Names are never reused, so a blob that is archived already is from an attempt whose answer was lost.
-            unless_code(self.transport.call(put.body(data.clone())).await, "BlobArchived")?;
-            check_length(self.transport.call(self.request("HEAD", name)).await?.content_length()?, &data)
+            let answer = unless_code(self.transport.call(put.body(data.clone())).await, "BlobArchived")?;
+            if answer.is_some_and(|answer| answer.header("x-ms-version-id").is_some()) {
+                let cause = "the account keeps versions of blobs, so deletes would free nothing: switch versioning off";
+                return Err(RemoteError::BadSetting(cause.into()));
+            }
+            check_size(self.size(name).await?, &data)
         })
+    }
+
+    fn size<'a>(&'a self, name: &'a str) -> Call<'a, Option<u64>> {
+        Box::pin(async move { size_shown(self.transport.call(self.request("HEAD", name)).await) })
     }
 
     fn get<'a>(&'a self, name: &'a str, span: Range<u64>) -> Call<'a, Bytes> {
@@ -98,7 +106,9 @@ impl CloudStore for AzureStore {
 
     fn delete<'a>(&'a self, name: &'a str) -> Call<'a, ()> {
         Box::pin(async move {
-            unless_code(self.transport.call(self.request("DELETE", name)).await, "BlobNotFound").map(drop)
+            // A blob that has a snapshot is refused unless that goes too.
+            let delete = self.request("DELETE", name).header("x-ms-delete-snapshots", "include");
+            unless_code(self.transport.call(delete).await, "BlobNotFound").map(drop)
         })
     }
 

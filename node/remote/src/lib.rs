@@ -6,6 +6,8 @@
 mod azure;
 mod error;
 mod memory;
+mod request;
+mod response;
 mod s3;
 mod store;
 mod streamed;
@@ -14,6 +16,8 @@ mod transport;
 pub use azure::AzureStore;
 pub use error::RemoteError;
 pub use memory::MemoryStore;
+pub use request::Request;
+pub use response::Response;
 pub use s3::{S3Client, S3Store};
 pub use store::{CloudStore, RestoreTier};
-pub use transport::{Address, Request, Response};
+pub use transport::{Address, authorities_from_pem};

@@ -1,7 +1,7 @@
 //! A cloud store in memory, for the simulator.
 
 use crate::{CloudStore, RemoteError, RestoreTier, store::Call};
-use ballast_io::{self as io, Instant};
+use ballast_io::{self as io, Instant, sim};
 use bytes::Bytes;
 use std::{
     collections::BTreeMap,
@@ -21,6 +21,10 @@ pub struct Contents {
     pub restore_time: Option<Duration>,
     /// In percent. A call that fails may have been acted on.
     pub failure_rate: u64,
+    /// Deletes succeed and do nothing. A test for leaks must fail on it.
+    pub ignores_deletes: bool,
+    /// How many there have been.
+    pub calls: u64,
     readable_from: BTreeMap<String, Instant>,
 }
 
@@ -33,8 +37,10 @@ impl MemoryStore {
         Box::pin(async move {
             let delay = || io::sleep(Duration::from_millis(io::random_below(20)));
             let fails = io::random_below(100) < self.contents().failure_rate;
+            self.contents().calls += 1;
             delay().await;
             let outcome = (!fails || io::random_below(2) == 0).then(|| act(&mut self.contents()));
+            sim::note_step();
             delay().await;
             outcome.filter(|_| !fails).unwrap_or_else(|| Err(RemoteError::Unanswered("a simulated fault".into())))
         })
@@ -59,6 +65,10 @@ impl CloudStore for MemoryStore {
         })
     }
 
+    fn size<'a>(&'a self, name: &'a str) -> Call<'a, Option<u64>> {
+        self.call(move |contents| Ok(contents.objects.get(name).map(|object| object.len() as u64)))
+    }
+
     fn get<'a>(&'a self, name: &'a str, span: Range<u64>) -> Call<'a, Bytes> {
         self.call(move |contents| match contents.objects.get(name) {
             None => Err(refused(404, "NoSuchKey")),
@@ -70,13 +80,16 @@ impl CloudStore for MemoryStore {
 
     fn delete<'a>(&'a self, name: &'a str) -> Call<'a, ()> {
         self.call(move |contents| {
-            contents.objects.remove(name);
+            if !contents.ignores_deletes {
+                contents.objects.remove(name);
+            }
             Ok(())
         })
     }
 
     fn restore<'a>(&'a self, name: &'a str, _days: u32, _tier: RestoreTier) -> Call<'a, bool> {
         self.call(move |contents| {
+            contents.objects.get(name).ok_or_else(|| refused(404, "NoSuchKey"))?;
             let ready = io::now() + contents.restore_time.unwrap_or_default();
             contents.readable_from.entry(name.into()).or_insert(ready);
             Ok(contents.is_readable(name))

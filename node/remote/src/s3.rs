@@ -2,13 +2,16 @@
 
 use crate::{
     Address, CloudStore, RemoteError, Request, Response, RestoreTier,
-    store::{Call, check_length, unless_code},
+    store::{Call, check_size, size_shown, unless_code},
     transport::{Signer, Transport},
 };
 use bytes::Bytes;
 use ring::{digest, hmac};
 use std::ops::Range;
 use zeroize::Zeroizing;
+
+/// A name gets a version for each try of its upload, and a marker for each try of its deletion: far fewer than this.
+const MAX_PAGES_OF_VERSIONS: usize = 16;
 
 pub struct S3Client(Transport);
 
@@ -70,6 +73,33 @@ impl S3Store {
     fn request(&self, method: &'static str, name: &str) -> Request {
         Request::new(method, &self.bucket, name)
     }
+
+    /// Each page is deleted before the next is asked for, so the listing always starts at its beginning.
+    async fn delete_versions(&self, name: &str) -> Result<(), RemoteError> {
+        for _ in 0..MAX_PAGES_OF_VERSIONS {
+            let page = self.client.call(self.request("GET", "").query("versions", "").query("prefix", name)).await?;
+            let is_truncated = page.xml_text("IsTruncated");
+            let is_truncated =
+                is_truncated.ok_or_else(|| RemoteError::BadAnswer("it is no list of versions".into()))?;
+            let entries: Vec<_> = page.xml_texts("Key").zip(page.xml_texts("VersionId")).collect();
+            for (_, id) in entries.iter().filter(|(key, _)| key == name) {
+                let deleted = self.client.call(self.request("DELETE", name).query("versionId", id)).await;
+                unless_code(deleted, "NoSuchVersion")?;
+            }
+            if is_truncated != "true" || entries.iter().any(|(key, _)| key != name) {
+                return Ok(());
+            }
+        }
+        Err(RemoteError::BadAnswer("it still lists versions that it has deleted".into()))
+    }
+
+    async fn is_readable(&self, name: &str) -> Result<bool, RemoteError> {
+        let head = self.client.call(self.request("HEAD", name)).await?;
+        Ok(match head.header("x-amz-restore") {
+            Some(restore) => restore.contains("ongoing-request=\"false\""),
+            None => !matches!(head.header("x-amz-storage-class"), Some("GLACIER" | "DEEP_ARCHIVE")),
+        })
+    }
 }
 
 impl CloudStore for S3Store {
@@ -78,21 +108,31 @@ impl CloudStore for S3Store {
             let classes = self.storage_class.iter();
             let put = classes.fold(self.request("PUT", name), |put, class| put.header("x-amz-storage-class", class));
             self.client.call(put.body(data.clone())).await?;
-            check_length(self.client.call(self.request("HEAD", name)).await?.content_length()?, &data)
+            check_size(self.size(name).await?, &data)
         })
+    }
+
+    fn size<'a>(&'a self, name: &'a str) -> Call<'a, Option<u64>> {
+        Box::pin(async move { size_shown(self.client.call(self.request("HEAD", name)).await) })
     }
 
     fn get<'a>(&'a self, name: &'a str, span: Range<u64>) -> Call<'a, Bytes> {
         Box::pin(async move { self.client.call(self.request("GET", name).range(&span)).await?.into_span(&span) })
     }
 
+    /// In a bucket that keeps versions, a plain delete would only hide the bytes.
     fn delete<'a>(&'a self, name: &'a str) -> Call<'a, ()> {
-        Box::pin(
-            async move { unless_code(self.client.call(self.request("DELETE", name)).await, "NoSuchKey").map(drop) },
-        )
+        Box::pin(async move {
+            let answer = unless_code(self.client.call(self.request("DELETE", name)).await, "NoSuchKey")?;
+            if answer.is_some_and(|answer| answer.header("x-amz-delete-marker") == Some("true")) {
+                self.delete_versions(name).await?;
+            }
+            Ok(())
+        })
     }
 
-    /// 202 starts a restore, 409 says that one is running, and 200 extends one that has finished.
+    /// At Amazon 202 starts a restore, 409 says that one is running, and 200 extends one that has finished. Only a HEAD
+    /// is taken as proof that the object is readable.
     fn restore<'a>(&'a self, name: &'a str, days: u32, tier: RestoreTier) -> Call<'a, bool> {
         Box::pin(async move {
             let body = format!(
@@ -100,9 +140,17 @@ impl CloudStore for S3Store {
                  <GlacierJobParameters><Tier>{tier:?}</Tier></GlacierJobParameters></RestoreRequest>"
             );
             let request = self.request("POST", name).query("restore", "").header("content-type", "application/xml");
-            let answer =
-                unless_code(self.client.call(request.body(vec![body.into()])).await, "RestoreAlreadyInProgress")?;
-            Ok(answer.is_some_and(|answer| answer.status == 200))
+            match self.client.call(request.body(vec![body.into()])).await {
+                Ok(answer) if answer.status == 202 => Ok(false),
+                Err(error) if error.has_code("RestoreAlreadyInProgress") => Ok(false),
+                // These two say that it is not in an archive after all.
+                Err(error)
+                    if !error.has_code("InvalidObjectState") && !error.has_code("ObjectAlreadyInActiveTierError") =>
+                {
+                    Err(error)
+                }
+                _ => self.is_readable(name).await,
+            }
         })
     }
 

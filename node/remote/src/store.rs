@@ -1,6 +1,6 @@
 //! What a cloud pool needs of a service.
 
-use crate::RemoteError;
+use crate::{RemoteError, Response};
 use bytes::Bytes;
 use futures::future::LocalBoxFuture;
 use std::ops::Range;
@@ -19,6 +19,9 @@ pub trait CloudStore {
     /// Returns once the service has checked the bytes, and shows an object of their length.
     fn put<'a>(&'a self, name: &'a str, data: Vec<Bytes>) -> Call<'a, ()>;
 
+    /// `None` if there is no such object. An archived one need not be restored for this.
+    fn size<'a>(&'a self, name: &'a str) -> Call<'a, Option<u64>>;
+
     /// Exactly `span`, which is not empty.
     fn get<'a>(&'a self, name: &'a str, span: Range<u64>) -> Call<'a, Bytes>;
 
@@ -32,8 +35,16 @@ pub trait CloudStore {
     fn end_restore<'a>(&'a self, name: &'a str) -> Call<'a, ()>;
 }
 
-pub(crate) fn check_length(shown: u64, data: &[Bytes]) -> Result<(), RemoteError> {
-    let sent: u64 = data.iter().map(|part| part.len() as u64).sum();
+/// From the answer to a HEAD, which has no body to give an error's code in.
+pub(crate) fn size_shown(head: Result<Response, RemoteError>) -> Result<Option<u64>, RemoteError> {
+    match head {
+        Err(RemoteError::Refused { status: 404, .. }) => Ok(None),
+        head => head?.content_length().map(Some),
+    }
+}
+
+pub(crate) fn check_size(shown: Option<u64>, data: &[Bytes]) -> Result<(), RemoteError> {
+    let (shown, sent) = (shown.unwrap_or(0), data.iter().map(|part| part.len() as u64).sum::<u64>());
     if shown == sent {
         Ok(())
     } else {

@@ -16,7 +16,7 @@ use std::{
 use ureq::{
     Agent,
     http::Uri,
-    tls::{PemItem, RootCerts, TlsConfig},
+    tls::{RootCerts, TlsConfig},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -129,10 +129,6 @@ fn read_token(path: &Path) -> Result<String> {
 
 fn read_roots(path: &Path) -> Result<RootCerts> {
     let pem = fs::read(path).with_context(|| format!("cannot read --ca-cert {}", path.display()))?;
-    let certificate = |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
-    let roots: Vec<_> = ureq::tls::parse_pem(&pem).filter_map(certificate).collect();
-    if roots.is_empty() {
-        bail!("--ca-cert {} holds no certificate in PEM", path.display());
-    }
-    Ok(RootCerts::new_with_certs(&roots))
+    ballast_remote::authorities_from_pem(&pem)
+        .with_context(|| format!("--ca-cert {} holds no certificate in PEM", path.display()))
 }

@@ -218,12 +218,14 @@ impl Disk {
             Ok(())
         })?;
         let unfinished = Unfinished::begin(self, write);
+        super::note_step();
         self.delay().await;
         drop(unfinished);
         outcome?;
         if durability == Durability::OnReturn {
             self.maybe_fail(|faults| faults.flush_error_rate)?;
             self.with_state(|disk| disk.persist(|other| other == write));
+            super::note_step();
             self.delay().await;
         }
         Ok(())
@@ -234,6 +236,7 @@ impl Disk {
         self.delay().await;
         self.maybe_fail(|faults| faults.flush_error_rate)?;
         self.with_state(|disk| disk.persist(|write| write < began && !unfinished.contains(&write)));
+        super::note_step();
         self.delay().await;
         Ok(())
     }

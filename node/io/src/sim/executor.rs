@@ -1,6 +1,6 @@
 //! The simulated world, and the loop that runs its tasks and moves its time.
 
-use super::{disk::DiskState, machine::MachineState, net::Network};
+use super::{disk::DiskState, machine::MachineState, net::Network, steps::Steps};
 use crate::sim::Machine;
 use futures::{FutureExt, future::LocalBoxFuture};
 use std::{
@@ -31,6 +31,7 @@ pub(super) struct World {
     pub machines: Vec<MachineState>,
     pub disks: Vec<DiskState>,
     pub network: Network,
+    pub steps: Steps,
     tasks: BTreeMap<u64, SimTask>,
     timers: BTreeMap<(Duration, u64), Waker>,
     next_id: u64,
@@ -199,6 +200,7 @@ pub fn run<T: 'static>(seed: u64, main: impl Future<Output = T> + 'static) -> T 
         machines: vec![MachineState::default()],
         disks: Vec::new(),
         network: Network::default(),
+        steps: Steps::default(),
         tasks: BTreeMap::new(),
         timers: BTreeMap::new(),
         next_id: 0,

@@ -19,6 +19,7 @@ mod disk;
 mod executor;
 mod machine;
 pub(crate) mod net;
+mod steps;
 
 pub use disk::{Disk, DiskFaults};
 pub(crate) use executor::{is_running, sleep, spawn, with_generator};
@@ -26,3 +27,4 @@ pub use executor::{run, seeds};
 pub use machine::Machine;
 pub(crate) use machine::{boot_id, current_machine, monotonic_clock, wall_clock};
 pub use net::{bytes_sent, cut, heal, heal_all, partition, reset_connections, set_max_latency};
+pub use steps::{after_steps, note_step};
