@@ -11,7 +11,7 @@ import pytest
 
 from testbed import MIB, Account, Cluster, LoopDevice, Node, RawClient
 from testbed.clients import isolate_environment
-from testbed.far_ends import Moto
+from testbed.far_ends import Moto, Relay
 from testbed.network import Network
 from testbed.node import BINARY
 
@@ -171,4 +171,11 @@ def tls(request: pytest.FixtureRequest) -> bool:
 def moto(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Moto]:
     """Another S3 service."""
     with closing(Moto(tmp_path_factory.mktemp("moto"))) as server:
+        yield server
+
+
+@pytest.fixture
+def relay(moto: Moto) -> Iterator[Relay]:
+    """In front of `moto`."""
+    with closing(Relay(moto.port)) as server:
         yield server

@@ -1,14 +1,17 @@
 """Cloud Storage Pools and RestoreObject, with real servers at the far end."""
 
 import itertools
+import signal
 import time
 from contextlib import closing
 from email.utils import parsedate_to_datetime
+from pathlib import Path
 
 import pytest
 
 from testbed import MIB, Account, random_bytes, refused, wait_until
-from testbed.far_ends import Azurite, Relay, add_endpoint
+from testbed.far_ends import Azurite, add_endpoint
+from testbed.node import SMALL_PAGES
 
 BODY = random_bytes(5 * MIB)
 DAY_S = 86400
@@ -59,12 +62,6 @@ class Tiered:
 @pytest.fixture
 def tiered(node):
     return Tiered(node)
-
-
-@pytest.fixture
-def relay(moto):
-    with closing(Relay(moto.port)) as relay:
-        yield relay
 
 
 def test_a_second_ballast_is_a_pool_over_tls_and_holds_no_plain_text(tiered, make_node):
@@ -120,6 +117,7 @@ def test_every_state_of_an_object_in_glacier(tiered, moto, relay):
     for key in ("local", "both", "deep"):
         tiered.put(key, b"small")
     tiered.put("cold")
+    tiered.put("cold and empty", b"")
     tiered.settle(local_shards=2)
     assert [it["StorageClass"] for it in moto.objects(far_bucket)] == ["GLACIER"] * 3
 
@@ -131,10 +129,13 @@ def test_every_state_of_an_object_in_glacier(tiered, moto, relay):
     assert tiered.days_left("both") > 36500
 
     assert tiered.state("cold") == ("GLACIER", None)
-    with refused(403, "InvalidObjectState"):
-        tiered.get("cold")
-    with refused(403, "InvalidObjectState"):
-        tiered.s3.copy_object(Bucket=tiered.bucket, Key="copy", CopySource=f"{tiered.bucket}/cold")
+    for key in ("cold", "cold and empty"):
+        with refused(403, "InvalidObjectState"):
+            tiered.get(key)
+    for key in ("copy", "cold"):
+        with refused(403, "InvalidObjectState"):
+            source = f"{tiered.bucket}/cold"
+            tiered.s3.copy_object(Bucket=tiered.bucket, Key=key, CopySource=source, MetadataDirective="REPLACE")
     with refused(403, "InvalidTier"):
         tiered.restore("deep", tier="Expedited")
     with refused(501, "XNotImplemented"):
@@ -200,3 +201,77 @@ def test_writes_go_on_while_the_pool_misbehaves_and_the_backlog_drains(tiered, m
     tiered.settle()
     assert len(moto.objects(far_bucket)) == 10
     assert tiered.get("far-9") == b"small"
+
+
+def test_a_pool_takes_a_new_address_only_if_its_objects_are_there(tiered, moto, relay, shared_node):
+    far_bucket = moto.make_bucket()
+    shared_node.s3().create_bucket(Bucket=far_bucket)
+    tiered.add_pool("far", moto.url, moto.account, far_bucket)
+    tiered.put("far", b"small")
+    tiered.settle()
+    elsewhere = add_endpoint(tiered.node, "far", shared_node.endpoint, shared_node.root, verb="update", check=False)
+    assert "objects are not at" in elsewhere
+    add_endpoint(tiered.node, "far", relay.url, moto.account, verb="update")
+    asked = []
+    relay.script = lambda method, _target: asked.append(method)
+    assert (tiered.get("far"), asked) == (b"small", ["GET"])
+
+
+def test_deletes_leave_no_version_in_a_pool_whose_bucket_keeps_them(tiered, moto):
+    far_bucket = moto.make_bucket()
+    moto.s3.put_bucket_versioning(Bucket=far_bucket, VersioningConfiguration={"Status": "Enabled"})
+
+    def held():
+        listing = moto.s3.list_object_versions(Bucket=far_bucket)
+        return len(listing.get("Versions", [])) + len(listing.get("DeleteMarkers", []))
+
+    tiered.add_pool("far", moto.url, moto.account, far_bucket)
+    tiered.put("far", b"small")
+    tiered.settle()
+    assert held() == 1
+    tiered.s3.delete_object(Bucket=tiered.bucket, Key="far")
+    wait_until(lambda: held() == 0, "every version to go")
+
+
+@pytest.mark.parametrize("fault", ["hangs", "is down"])
+def test_a_pool_that_fails_holds_up_no_client_and_little_memory(make_node, fault):
+    tiered, far = Tiered(make_node(disk_size="1GiB", env=SMALL_PAGES)), make_node(disk_size="1GiB")
+    far_bucket, body = far.make_bucket(), BODY[: 4 * MIB]
+    tiered.add_pool("far", far.endpoint, far.root, far_bucket)
+
+    def put(numbers):
+        for number in numbers:
+            tiered.put(f"far-{number}", body)
+
+    def waiting():
+        return sum(count["versions"] for count in tiered.node.admin_json("ilm", "simulate") if count["fate"] == "moves")
+
+    def wait_for_an_attempt():
+        """A pool that hangs shows the attempt as connections with bytes that nobody reads."""
+        failures = tiered.node.log().count("ILM could not")
+        if fault == "hangs":
+            wait_until(lambda: unread_connections(far.port) > 0, "an upload to hang")
+        else:
+            wait_until(lambda: tiered.node.log().count("ILM could not") > failures, "uploads to fail")
+
+    far.send_signal(signal.SIGSTOP) if fault == "hangs" else far.kill()
+    try:
+        put(range(12))
+        wait_for_an_attempt()
+        before = tiered.node.memory_bytes()
+        put(range(12, 60))
+        wait_for_an_attempt()
+        assert waiting() == 60
+        assert tiered.node.memory_bytes() - before < 24 * len(body), "memory grows with the backlog"
+        assert tiered.get("far-0") == body
+    finally:
+        far.send_signal(signal.SIGCONT) if fault == "hangs" else far.start()
+    tiered.settle()
+    assert far.s3().list_objects_v2(Bucket=far_bucket)["KeyCount"] == 60
+    assert tiered.get("far-59") == body
+
+
+def unread_connections(port):
+    rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    established = [row for row in rows if row[1].endswith(f":{port:04X}") and row[3] == "01"]
+    return sum(int(row[4].split(":")[1], 16) > 0 for row in established)

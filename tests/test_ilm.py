@@ -94,6 +94,24 @@ def test_pools_choose_nodes_by_site_and_grade_and_strict_ingest_needs_them_all(m
     wait_until(lambda: shards(first) == [6, 0, 6], "the interim copy to reach its pool", 120)
 
 
+def test_the_protection_flag_is_shown_as_a_policy_that_changes_nothing(make_node):
+    node = make_node(disks=3, disk_size="64MiB", flags=["--protection", "ec:2+1"])
+    shown = node.admin("ilm", "show").stdout
+    assert 'protection = "ec:2+1"' in shown
+    node.admin("ilm", "activate", policy_file(node, shown))
+    node.s3().put_object(Bucket=node.make_bucket(), Key="key", Body=random_bytes(MIB))
+    wait_until(lambda: shards(node) == [1, 1, 1], "the disks' reports")
+
+
+def test_a_grade_that_empties_a_pool_is_reported_and_the_clock_is_confirmed_only_on_request(node):
+    text = 'pools.plain.grades = ["default"]\n' + KEEP.replace('" }', '", pool = "plain" }')
+    node.admin("ilm", "activate", policy_file(node, text))
+    assert "can no longer meet this policy" in node.admin("ilm", "grade", "1", "ssd").stdout
+    assert node.admin_json("ilm", "grade", "1", "default")["problem"] is None
+    assert "delete for good" in node.admin("ilm", "confirm-clock", check=False).stderr
+    assert "Rules take the time to be 2" in node.admin("ilm", "confirm-clock", "--yes").stdout
+
+
 def rule(body, name="first"):
     return f'[[rule]]\nname = "{name}"\n{body}\n'
 

@@ -1,4 +1,4 @@
-"""Cross-grid replication and CloudMirror, with a second Ballast cluster at the far end."""
+"""Cross-grid replication and CloudMirror, with a second Ballast cluster or moto at the far end."""
 
 import os
 import signal
@@ -10,6 +10,7 @@ from functools import cached_property
 import pytest
 
 from testbed import MIB, Account, Node, ballast, random_bytes, refused, unique_name, wait_until
+from testbed.far_ends import add_endpoint
 from testbed.node import SMALL_PAGES
 
 STATUS = "x-ntap-sg-cgr-replication-status"
@@ -63,6 +64,19 @@ class Side:
         configuration = {"Role": "", "Rules": [{"Status": "Enabled", "Prefix": "", "Destination": destination} | rule]}
         self.call("put_bucket_replication", ReplicationConfiguration=configuration)
         return configuration
+
+    def mirror_to_moto(self, moto, url, *rules):
+        """Gives each rule a new bucket there. Returns those, and the configuration."""
+        name, buckets = unique_name("moto"), [moto.make_bucket() for _ in rules]
+        add_endpoint(self.node, name, url, moto.account, "--kind", "mirror", "--tenant", self.account.name)
+        common = {"Status": "Enabled", "DeleteMarkerReplication": {"Status": "Disabled"}}
+        rules = [
+            common | rule | {"Destination": rule.get("Destination", {}) | {"Bucket": f"arn:{name}:s3:::{bucket}"}}
+            for rule, bucket in zip(rules, buckets, strict=True)
+        ]
+        configuration = {"Role": "", "Rules": rules}
+        self.call("put_bucket_replication", ReplicationConfiguration=configuration)
+        return buckets, configuration
 
     def flow(self):
         return next(flow for flow in self.node.admin_json("replication", "status") if flow["bucket"] == self.bucket)
@@ -305,6 +319,49 @@ def test_a_mirror_ends_with_the_last_of_many_overwrites(near, far):
     assert far.call("get_object", Key="k")["Body"].read() == b"149"
 
 
+def test_a_mirror_in_another_service_gets_objects_by_their_prefix_and_tags(near, moto):
+    red, big = {"Key": "colour", "Value": "red"}, {"Key": "size", "Value": "big"}
+    buckets, configuration = near.mirror_to_moto(
+        moto,
+        moto.url,
+        {"Priority": 1, "Filter": {"Tag": red}},
+        {
+            "Priority": 2,
+            "Filter": {"And": {"Prefix": "in/", "Tags": [red, big]}},
+            "Destination": {"StorageClass": "STANDARD_IA"},
+        },
+    )
+    assert near.call("get_bucket_replication")["ReplicationConfiguration"] == configuration
+    both, body = "colour=red&size=big", random_bytes(2 * MIB)
+    for key, tags in [("in/none", ""), ("in/blue", "colour=blue"), ("in/red", "colour=red"), ("out/both", both)]:
+        near.call("put_object", Key=key, Tagging=tags)
+    near.call("put_object", Key="in/a b+é", Body=body, Tagging=both, ContentType="a/b", Metadata={"a": "b"})
+    near.put_parts("in/parts", {1: b"only"}, Tagging=both)
+    near.drain()
+    assert [[(it["Key"], it["StorageClass"]) for it in moto.objects(bucket)] for bucket in buckets] == [
+        [("in/red", "STANDARD"), ("out/both", "STANDARD")],
+        [("in/a b+é", "STANDARD_IA"), ("in/parts", "STANDARD_IA")],
+    ]
+    copy = moto.s3.get_object(Bucket=buckets[1], Key="in/a b+é")
+    assert (copy["Body"].read(), copy["ContentType"], copy["Metadata"]) == (body, "a/b", {"a": "b"})
+    assert moto.s3.get_object_tagging(Bucket=buckets[1], Key="in/a b+é")["TagSet"] == [red, big]
+
+
+def test_an_upload_in_parts_is_mirrored_only_when_its_result_has_come(near, moto, relay):
+    [far_bucket], _ = near.mirror_to_moto(moto, relay.url, {"Filter": {"Prefix": ""}})
+    faults = [(200, ""), (200, "InternalError"), (404, "NoSuchUpload")]
+
+    def fail_to_complete(method, target):
+        return faults.pop(0) if faults and method == "POST" and "uploadId" in target else None
+
+    relay.script, body = fail_to_complete, random_bytes(64 * MIB + 1)
+    near.call("put_object", Key="huge", Body=body)
+    near.drain()
+    assert not faults
+    assert moto.s3.get_object(Bucket=far_bucket, Key="huge")["Body"].read() == body
+    assert not moto.s3.list_multipart_uploads(Bucket=far_bucket).get("Uploads")
+
+
 def test_a_tenant_can_mirror_only_to_an_endpoint_registered_for_that(near, far):
     own, federation = near.register("mirror", far), near.register("federation", far)
     strangers = Side.on(near.node).register("mirror", far)
@@ -318,7 +375,7 @@ def test_a_tenant_can_mirror_only_to_an_endpoint_registered_for_that(near, far):
             put(arn)
     with refused(400, "InvalidRequest"):
         put(f"arn:{own}:s3:::../other")
-    for rule in ({"DeleteMarkerReplication": {"Status": "Enabled"}}, {"Filter": {"Tag": {"Key": "a", "Value": "b"}}}):
+    for rule in ({name: {"Status": "Enabled"}} for name in ("DeleteMarkerReplication", "ExistingObjectReplication")):
         with refused(501, "XNotImplemented"):
             put(f"arn:{own}:s3:::bucket", **rule)
     with refused(404, "ReplicationConfigurationNotFoundError"):

@@ -24,9 +24,11 @@ from .util import unique_name, wait_until
 AZURITE = Path(__file__).parent.parent / "azurite/node_modules/.bin/azurite-blob"
 
 
-def add_endpoint(node: Node, name: str, url: str, account: Account, *flags: str, check: bool = True) -> str:
-    """Registers an endpoint, and returns what the command printed as errors."""
-    command = ["admin", "--data-dir", str(node.data_dir), "endpoint", "add", name, "--url", url]
+def add_endpoint(
+    node: Node, name: str, url: str, account: Account, *flags: str, verb: str = "add", check: bool = True
+) -> str:
+    """Registers or updates an endpoint, and returns what the command printed as errors."""
+    command = ["admin", "--data-dir", str(node.data_dir), "endpoint", verb, name, "--url", url]
     secret = os.environ | {"BALLAST_ENDPOINT_SECRET": account.secret_key}
     return ballast(*command, "--access-key", account.access_key, *flags, env=secret, check=check).stderr
 
@@ -100,7 +102,8 @@ class Azurite(_Server):
 
 
 Script = Callable[[str, str], tuple[int, str] | None]
-"""From a request's method and target, the status and S3 error code to answer with. `None` passes the request on."""
+"""From a request's method and target, the status and S3 error code to answer with. `None` passes the request on,
+and an empty code sends only spaces, as a service does while it works."""
 
 
 class Relay:
@@ -118,6 +121,7 @@ class Relay:
                 if scripted := relay.script(self.command, self.path):
                     status, code = scripted
                     content = f"<Error><Code>{code}</Code><Message>Scripted.</Message></Error>".encode()
+                    content = content if code else b"   "
                     headers = [("Content-Length", str(len(content)))]
                 else:
                     connection = http.client.HTTPConnection(HOST, port, timeout=60)
@@ -138,6 +142,7 @@ class Relay:
             do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = answer
 
         self._server = ThreadingHTTPServer((HOST, 0), Handler)
+        self._server.socket.listen(128)
         self.url = f"http://{HOST}:{self._server.server_port}"
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
 

@@ -3,6 +3,7 @@
 use crate::{
     ClusterKeyId, KeyError, KeyStore, Keyring, MemberChange, MemoryKeyStore, NewNode, Refusal, Revision, Settings,
     Snapshot, Wrapped,
+    clocks::{Clock, ClockKind},
     lease::{CUT_OFF_SERVICE, LEASE},
     renewer::Renewer,
     shared::{Shared, Standing},
@@ -131,7 +132,25 @@ impl Catalog {
 
     /// The time by which a retention may be seen as ended: never ahead of the wall clock, and not moved by its jumps.
     pub fn trusted_time(&self) -> Timestamp {
-        self.look(|standing| standing.lock_clock).map(|clock| clock.time()).unwrap_or_default().min(wall_clock())
+        self.time_by(ClockKind::Lock)
+    }
+
+    /// The time by which lifecycle and ILM rules judge an object's age. The same holds for it.
+    pub fn age_time(&self) -> Timestamp {
+        self.time_by(ClockKind::Age)
+    }
+
+    /// How far [`age_time`](Self::age_time) is behind this node's wall clock. Zero until the node has had a lease.
+    pub fn age_clock_lag(&self) -> Duration {
+        self.clock(ClockKind::Age).map(|clock| wall_clock().since(clock.time())).unwrap_or_default()
+    }
+
+    fn time_by(&self, kind: ClockKind) -> Timestamp {
+        self.clock(kind).map(|clock| clock.time()).unwrap_or_default().min(wall_clock())
+    }
+
+    fn clock(&self, kind: ClockKind) -> Option<Clock> {
+        self.look(|standing| standing.clocks[kind as usize])
     }
 
     pub(crate) fn look<T>(&self, read: impl FnOnce(&Standing) -> T) -> T {

@@ -28,6 +28,8 @@ pub enum IlmChange {
     /// `None` goes back to the cluster's protection setting.
     Activate(Option<Arc<IlmPolicy>>),
     SetGrade(NodeId, String),
+    /// The operator vouches for the wall clocks, and the age clock catches up with them.
+    ConfirmClock,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

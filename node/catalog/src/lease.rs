@@ -9,6 +9,7 @@ use crate::{
     AccessKey, Catalog, CatalogError, Change, Credentials, Keyring, MemberChange, Outcome, Refusal, Revision, Settings,
     Tenant, TenantChange,
     calls::Call,
+    clocks::ClockKind,
     logic::{Command, Reply},
     records::ClockMark,
 };
@@ -29,7 +30,7 @@ impl Catalog {
     /// When this returns, no node that holds a lease acts on the old value. That holds for a refusal too, which may
     /// stem from an earlier try whose answer was lost.
     pub async fn change(&self, change: Change) -> Result<Outcome, CatalogError> {
-        let mark = ClockMark::new(self.peers.local(), self.common_wall_clock());
+        let mark = ClockMark::new(ClockKind::Age, self.peers.local(), self.common_wall_clock());
         self.commit_everywhere(Command::Change(change, mark)).await
     }
 

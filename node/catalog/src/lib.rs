@@ -6,10 +6,10 @@
 mod calls;
 mod catalog;
 mod change;
+mod clocks;
 mod key_store;
 mod keyring;
 mod lease;
-mod lock_clock;
 mod logic;
 mod records;
 mod renewer;

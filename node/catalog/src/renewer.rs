@@ -1,8 +1,8 @@
-//! The one task on each node that keeps its copy current, renews its lease and steps its lock clock.
+//! The one task on each node that keeps its copy current, renews its lease and steps its clocks.
 
 use crate::{
     Catalog, CatalogError, MemberState, Revision, Snapshot,
-    lock_clock::LockClock,
+    clocks::{Clock, ClockKind},
     logic::{Command, Page, Query, Update},
     records::ClockMark,
     shared::Standing,
@@ -15,8 +15,6 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
-/// The most measured time that a power cut can cost the lock clock.
-const MARK_CLOCK_EVERY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Renewer {
     catalog: Rc<Catalog>,
@@ -25,13 +23,14 @@ pub(crate) struct Renewer {
     draft: Snapshot,
     /// Where the draft's load goes on, until it is done.
     load_from: Option<Vec<u8>>,
-    clock_marked: Option<Instant>,
+    /// By `ClockKind`.
+    clocks_marked: [Option<Instant>; 2],
 }
 
 impl Renewer {
     pub fn new(catalog: Rc<Catalog>) -> Self {
         let (standing, draft) = Default::default();
-        Self { catalog, standing, draft, load_from: Some(Vec::new()), clock_marked: None }
+        Self { catalog, standing, draft, load_from: Some(Vec::new()), clocks_marked: [None; 2] }
     }
 
     pub async fn run(mut self) {
@@ -41,14 +40,15 @@ impl Renewer {
             if matches!(renewal, Err(CatalogError::Meta(_))) && self.standing.snapshot.revision() == Revision(0) {
                 self.borrow_addresses().await;
             }
-            if self.standing.lock_clock.is_some() || renewal.is_ok() {
-                let wall = self.catalog.common_wall_clock();
-                self.standing.lock_clock =
-                    Some(LockClock::step(self.standing.lock_clock, &self.standing.snapshot, wall));
+            let wall = self.catalog.common_wall_clock();
+            for (kind, clock) in ClockKind::ALL.into_iter().zip(&mut self.standing.clocks) {
+                if clock.is_some() || renewal.is_ok() {
+                    *clock = Some(Clock::step(*clock, kind, &self.standing.snapshot, wall));
+                }
             }
             self.catalog.shared.publish(self.standing.clone());
             if renewal.is_ok() {
-                self.mark_clock();
+                ClockKind::ALL.into_iter().for_each(|kind| self.mark_clock(kind));
                 _ = timeout(RENEW_EVERY, self.catalog.shared.renewal_asked.recv()).await;
             } else if self.standing.renewed.is_none() {
                 _ = timeout(RETRY_PAUSE, self.catalog.shared.renewal_asked.recv()).await;
@@ -157,11 +157,14 @@ impl Renewer {
         self.standing.trouble = Some((error.clone(), in_a_row));
     }
 
-    fn mark_clock(&mut self) {
-        let due = self.clock_marked.is_none_or(|marked| marked.elapsed() >= MARK_CLOCK_EVERY);
-        if let Some(clock) = self.standing.lock_clock.filter(|_| due && !self.draft.clock_marks.is_empty()) {
-            self.clock_marked = Some(now());
-            let (catalog, mark) = (self.catalog.clone(), ClockMark::new(self.catalog.peers.local(), clock.time()));
+    fn mark_clock(&mut self, kind: ClockKind) {
+        let marked = &mut self.clocks_marked[kind as usize];
+        let is_due = marked.is_none_or(|marked| marked.elapsed() >= kind.mark_interval());
+        let has_started = kind.marks(&self.draft).next().is_some();
+        if let Some(clock) = self.standing.clocks[kind as usize].filter(|_| is_due && has_started) {
+            *marked = Some(now());
+            let (catalog, mark) =
+                (self.catalog.clone(), ClockMark::new(kind, self.catalog.peers.local(), clock.time()));
             // A mark that is lost only makes the clock later after a restart.
             spawn(async move { _ = catalog.commit(Command::MarkClock(mark)).await }).detach();
         }

@@ -1,6 +1,6 @@
 //! What a node's cores share: its copy of the catalog, and how far that may be trusted.
 
-use crate::{CatalogError, KeyStore, Revision, Snapshot, key_store::Vault, lock_clock::LockClock};
+use crate::{CatalogError, KeyStore, Revision, Snapshot, clocks::Clock, key_store::Vault};
 use ballast_io::{Event, Instant, channel};
 use ballast_types::NodeId;
 use std::{
@@ -19,7 +19,8 @@ pub(crate) struct Standing {
     pub renewed: Option<Instant>,
     /// Why the latest renewals failed, and how many have in a row.
     pub trouble: Option<(CatalogError, u32)>,
-    pub lock_clock: Option<LockClock>,
+    /// By `ClockKind`.
+    pub clocks: [Option<Clock>; 2],
     /// The nodes that take no new lease: since which revision, and when this node first saw that.
     pub barred: BTreeMap<NodeId, (Revision, Instant)>,
 }

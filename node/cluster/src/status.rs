@@ -214,6 +214,12 @@ impl Core {
         self.list_nodes(&mut status, &snapshot, &reports);
         list_disks(&mut status, &snapshot, &reports);
         self.judge_protection(&mut status, snapshot.settings().protection);
+        let lag_hours = self.catalog.age_clock_lag().as_secs() / 3600;
+        if lag_hours > 0 {
+            status.warnings.push(format!(
+                "lifecycle and ILM rules are {lag_hours} h behind this node's clock: if it is right, run `ballast admin ilm confirm-clock`"
+            ));
+        }
         if status.repair_backlog > 0 {
             status.degrade(format!("{} items await repair or a check", status.repair_backlog));
         }

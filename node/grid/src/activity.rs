@@ -62,7 +62,8 @@ impl Grid {
         (activity.ilm_unfinished, activity.is_ilm_failing) = (pass.unfinished, pass.first_error.is_some());
     }
 
-    /// The only way for a rule to delete. It does so only if the version is still as it was `seen`.
+    /// The only way for a rule to delete. It does so only if the version is still as it was `seen`, and
+    /// replication has no more need of it.
     pub(crate) async fn delete_by_rule(
         &self,
         rule: Rule<'_>,
@@ -70,7 +71,7 @@ impl Grid {
         id: Option<VersionId>,
         seen: Revision,
     ) -> Result<Deleted> {
-        let conditions = Conditions { if_unchanged: Some(seen), ..Conditions::default() };
+        let conditions = Conditions { if_unchanged: Some(seen), if_replicated: true, ..Conditions::default() };
         let outcome = self.delete_object(target, id, conditions, false).await;
         let (operation, version) = match &outcome {
             Ok(Deleted::Removed(version)) => ("DeleteVersion", Some(version)),

@@ -56,6 +56,8 @@ pub enum Refusal {
     ReplicaExists,
     #[error("the replica's time is more than an hour ahead of this cluster's clock")]
     ReplicaFromTheFuture,
+    #[error("the version has yet to be replicated")]
+    AwaitsReplication,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

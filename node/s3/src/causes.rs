@@ -43,7 +43,9 @@ impl From<Refusal> for Error {
             Refusal::NoSuchUpload => Code::NoSuchUpload,
             Refusal::InvalidPart(_) => Code::InvalidPart,
             Refusal::PreconditionFailed => Code::PreconditionFailed,
-            Refusal::Changed | Refusal::StaleBucket | Refusal::Condemned => Code::ServiceUnavailable,
+            Refusal::Changed | Refusal::StaleBucket | Refusal::Condemned | Refusal::AwaitsReplication => {
+                Code::ServiceUnavailable
+            }
             Refusal::Locked => Code::AccessDenied,
             Refusal::Archived | Refusal::NotInCloudPool => Code::InvalidObjectState,
             Refusal::RestoreInProgress => Code::RestoreAlreadyInProgress,

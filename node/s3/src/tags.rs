@@ -35,12 +35,14 @@ pub fn from_element(tag: &Element) -> Result<Tag> {
 
 pub fn to_xml(tags: &[Tag]) -> Xml {
     let mut xml = Xml::new("Tagging");
-    xml.nest("TagSet", |xml| {
-        for tag in tags {
-            xml.nest("Tag", |xml| _ = xml.text("Key", &tag.key).text("Value", &tag.value));
-        }
-    });
+    xml.nest("TagSet", |xml| write_each(xml, tags));
     xml
+}
+
+pub fn write_each(xml: &mut Xml, tags: &[Tag]) {
+    for tag in tags {
+        xml.nest("Tag", |xml| _ = xml.text("Key", &tag.key).text("Value", &tag.value));
+    }
 }
 
 /// Sorted by key.

@@ -4,9 +4,10 @@ use super::edit::{Edit, Failure};
 use crate::{
     Acl, Bucket, BucketChange, BucketSetting, Grantee, MAX_BUCKETS, NewBucket, Node, ObjectLock, Outcome, Ownership,
     Refusal, Tenant, Versioning,
+    clocks::ClockKind,
     records::{ClockMark, Key, Kind},
 };
-use ballast_types::BucketId;
+use ballast_types::{BucketId, Timestamp};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -41,7 +42,7 @@ pub(super) fn create(edit: &mut Edit, new: NewBucket, mark: ClockMark) -> Result
         object_lock: object_lock.then(ObjectLock::default),
         encrypt_by_default: false,
         consistency: settings.consistency,
-        track_last_access: false,
+        access_tracked_since: None,
         lifecycle: None,
         policy: None,
         acl,
@@ -52,15 +53,17 @@ pub(super) fn create(edit: &mut Edit, new: NewBucket, mark: ClockMark) -> Result
         tags,
     };
     check_ownership(&bucket)?;
-    // The lock clock starts with the first bucket that needs it, when a client's signature has just vouched for the time.
-    if object_lock && edit.find::<ClockMark>(Kind::ClockMark, |_| true)?.is_empty() {
-        edit.put(mark);
+    // Each clock starts with the first bucket that needs it, when a client's signature has just vouched for the time.
+    for kind in ClockKind::ALL.into_iter().filter(|kind| object_lock || *kind == ClockKind::Age) {
+        if edit.find(Kind::ClockMark, |other: &ClockMark| other.kind == kind)?.is_empty() {
+            edit.put(ClockMark { kind, ..mark.clone() });
+        }
     }
     edit.set_bucket_name(&bucket.name, Some(bucket.id));
     Ok(Outcome::Bucket(edit.put(bucket)))
 }
 
-pub(super) fn change(edit: &mut Edit, id: BucketId, change: BucketChange) -> Result<Outcome, Failure> {
+pub(super) fn change(edit: &mut Edit, id: BucketId, change: BucketChange, now: Timestamp) -> Result<Outcome, Failure> {
     let mut bucket = existing(edit, id)?;
     let deleting_at = bucket.deleting.then_some(bucket.epoch);
     match change {
@@ -68,7 +71,7 @@ pub(super) fn change(edit: &mut Edit, id: BucketId, change: BucketChange) -> Res
             if setting.raises_epoch() {
                 (bucket.epoch, bucket.deleting) = (bucket.epoch + 1, false);
             }
-            set(&mut bucket, setting)?;
+            set(&mut bucket, setting, now)?;
             super::replication::check(edit, &bucket)?;
         }
         BucketChange::BeginDeletion => (bucket.epoch, bucket.deleting) = (bucket.epoch + 1, true),
@@ -91,7 +94,7 @@ fn existing(edit: &Edit, id: BucketId) -> Result<Bucket, Failure> {
     Ok(edit.get(&Key::Bucket(id))?.ok_or(Refusal::NoSuchBucket)?)
 }
 
-fn set(bucket: &mut Bucket, setting: BucketSetting) -> Result<(), Refusal> {
+fn set(bucket: &mut Bucket, setting: BucketSetting, now: Timestamp) -> Result<(), Refusal> {
     match setting {
         BucketSetting::Versioning(state) if state != Versioning::Enabled && bucket.object_lock.is_some() => {
             return Err(Refusal::VersioningLocked);
@@ -105,7 +108,9 @@ fn set(bucket: &mut Bucket, setting: BucketSetting) -> Result<(), Refusal> {
         }
         BucketSetting::EncryptByDefault(encrypt) => bucket.encrypt_by_default = encrypt,
         BucketSetting::Consistency(consistency) => bucket.consistency = consistency,
-        BucketSetting::TrackLastAccess(track) => bucket.track_last_access = track,
+        BucketSetting::TrackLastAccess(track) => {
+            bucket.access_tracked_since = track.then(|| bucket.access_tracked_since.unwrap_or(now));
+        }
         BucketSetting::Lifecycle(lifecycle) => bucket.lifecycle = lifecycle,
         BucketSetting::Policy(policy) => bucket.policy = policy,
         BucketSetting::Acl(acl) => bucket.acl = acl,

@@ -6,14 +6,14 @@ use super::{
 };
 use crate::{
     Endpoint, EndpointChange, EndpointId, EndpointRole, Ilm, IlmChange, Refusal,
-    records::{Key, Kind},
+    records::{ClockMark, Key, Kind},
 };
 
 fn current(edit: &Edit) -> Result<Ilm, Failure> {
     Ok(edit.get::<Ilm>(&Key::Ilm())?.unwrap_or_default())
 }
 
-pub(super) fn change(edit: &mut Edit, change: IlmChange) -> Result<(), Failure> {
+pub(super) fn change(edit: &mut Edit, change: IlmChange, mark: ClockMark) -> Result<(), Failure> {
     let mut ilm = current(edit)?;
     match change {
         IlmChange::Activate(policy) => {
@@ -35,6 +35,7 @@ pub(super) fn change(edit: &mut Edit, change: IlmChange) -> Result<(), Failure> 
             }
             ilm.grades.insert(node, grade);
         }
+        IlmChange::ConfirmClock => return super::mark_clock(edit, mark),
     }
     edit.put(ilm);
     Ok(())

@@ -73,8 +73,8 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
         Command::Change(Change::Member(change), _) => return members::change(edit, change),
         Command::Change(Change::Tenant(id, change), _) => tenants::change(edit, id, change)?,
         Command::Change(Change::CreateBucket(new), mark) => return buckets::create(edit, new, mark),
-        Command::Change(Change::Bucket(id, change), _) => return buckets::change(edit, id, change),
-        Command::Change(Change::Ilm(change), _) => ilm::change(edit, change)?,
+        Command::Change(Change::Bucket(id, change), mark) => return buckets::change(edit, id, change, mark.time),
+        Command::Change(Change::Ilm(change), mark) => ilm::change(edit, change, mark)?,
         Command::Change(Change::Endpoint(change), _) => ilm::change_endpoint(edit, change)?,
         Command::Change(Change::Login(change), _) => tenants::change_login(edit, change)?,
         Command::Found(settings, keys, first_node) => {
@@ -97,9 +97,17 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
             }
         }
         Command::MarkPresent(node) => edit.delete(Key::Absence(node)),
-        Command::MarkClock(mark) => _ = edit.put(mark),
+        Command::MarkClock(mark) => mark_clock(edit, mark)?,
     }
     Ok(Outcome::Done)
+}
+
+/// A mark that arrives late does not take back a later one.
+fn mark_clock(edit: &mut Edit, mark: ClockMark) -> Result<(), Failure> {
+    if edit.get::<ClockMark>(&Key::ClockMark(mark.kind, mark.node))?.is_none_or(|last| last.time <= mark.time) {
+        edit.put(mark);
+    }
+    Ok(())
 }
 
 fn change_setting(edit: &mut Edit, setting: Setting) -> Result<(), Failure> {

@@ -1,7 +1,7 @@
 //! The system range at its limits, with no runtime under it.
 
 use super::{edit::LOG_REVISIONS, *};
-use crate::{AccessKey, BucketChange, Credentials, Keyring, MAX_BUCKETS, NewBucket, TenantChange};
+use crate::{AccessKey, BucketChange, Credentials, Keyring, MAX_BUCKETS, NewBucket, TenantChange, clocks::ClockKind};
 use ballast_meta::{LogicBench, SYSTEM_ROW};
 use ballast_types::{BucketId, TenantId, Timestamp};
 
@@ -28,7 +28,7 @@ impl Logic for NearlyFull {
 }
 
 fn change(bench: &mut LogicBench, change: Change) -> Result<Outcome, Refusal> {
-    let mark = ClockMark { node: NodeId(1), time: Timestamp::default(), boot: None };
+    let mark = ClockMark { kind: ClockKind::Age, node: NodeId(1), time: Timestamp::default(), boot: None };
     Reply::decode(&bench.write(SYSTEM_ROW, &Command::Change(change, mark).encode()).unwrap()).unwrap().outcome
 }
 

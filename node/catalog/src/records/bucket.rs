@@ -24,7 +24,8 @@ pub struct Bucket {
     pub object_lock: Option<ObjectLock>,
     pub encrypt_by_default: bool,
     pub consistency: Consistency,
-    pub track_last_access: bool,
+    /// While it keeps track of reads. Any object may have been read just before then.
+    pub access_tracked_since: Option<Timestamp>,
     pub lifecycle: Option<Arc<Lifecycle>>,
     /// The JSON text, as it was put.
     pub policy: Option<Arc<str>>,

@@ -13,7 +13,7 @@ pub(crate) mod tenant;
 
 use crate::{
     AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Login, Node, Settings, Tenant, User,
-    keyring::SealedKeys,
+    clocks::ClockKind, keyring::SealedKeys,
 };
 use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, Format, NodeId, TenantId, Timestamp};
@@ -31,9 +31,10 @@ pub(crate) struct Absence {
     pub since: Revision,
 }
 
-/// A reading of one node's lock clock.
+/// A reading of one of a node's clocks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ClockMark {
+    pub kind: ClockKind,
     pub node: NodeId,
     pub time: Timestamp,
     /// The machine's boot id and uptime at that moment, by which a restarted process measures how long it was away.
@@ -85,7 +86,7 @@ records! {
     Node(NodeId) = |node| (node.id);
     Disk(DiskId) = |disk| (disk.id);
     Absence(NodeId) = |absence| (absence.node);
-    ClockMark(NodeId) = |mark| (mark.node);
+    ClockMark(ClockKind, NodeId) = |mark| (mark.kind, mark.node);
     Tenant(TenantId) = |tenant| (tenant.id);
     User(TenantId, String) = |user| (user.tenant, user.name.clone());
     Group(TenantId, String) = |group| (group.tenant, group.name.clone());

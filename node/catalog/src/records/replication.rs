@@ -1,6 +1,6 @@
 //! Where a bucket's new objects are copied to, and who may bring it replicas.
 
-use crate::EndpointId;
+use crate::{EndpointId, FilterForm, Tag};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -41,8 +41,9 @@ pub struct MirrorRule {
     pub enabled: bool,
     pub priority: Option<u32>,
     pub prefix: String,
-    /// Whether the prefix stood in a `Filter`. Tools compare what they get with what they put.
-    pub has_filter: bool,
+    /// An object must have been written with all of these.
+    pub tags: Vec<Tag>,
+    pub form: FilterForm,
     pub destination: RemoteBucket,
     /// As it was put.
     pub destination_arn: String,
@@ -54,10 +55,20 @@ impl BucketReplication {
         self.cross_grid.is_some() || self.mirror.is_some()
     }
 
+    /// Whether an object with this key is mirrored, if it has the right tags.
+    pub fn may_mirror(&self, key: &str) -> bool {
+        self.mirror_rules_for(key).next().is_some()
+    }
+
     /// Of the rules that match, the first of the highest priority.
-    pub fn mirror_rule(&self, key: &str) -> Option<&MirrorRule> {
-        let matching = self.mirror.as_ref()?.rules.iter().filter(|rule| rule.enabled && key.starts_with(&rule.prefix));
+    pub fn mirror_rule(&self, key: &str, tags: &[Tag]) -> Option<&MirrorRule> {
+        let matching = self.mirror_rules_for(key).filter(|rule| rule.tags.iter().all(|tag| tags.contains(tag)));
         matching.rev().max_by_key(|rule| rule.priority)
+    }
+
+    fn mirror_rules_for(&self, key: &str) -> impl DoubleEndedIterator<Item = &MirrorRule> {
+        let rules = self.mirror.iter().flat_map(|mirror| &mirror.rules);
+        rules.filter(move |rule| rule.enabled && key.starts_with(&rule.prefix))
     }
 
     pub fn mirror_destinations(&self) -> impl Iterator<Item = &RemoteBucket> {

@@ -173,7 +173,7 @@ impl Object {
 
     pub(crate) fn note_access(&self) {
         let is_due = || self.version.last_access.is_none_or(|last| io::wall_clock().since(last) > ACCESS_RESOLUTION);
-        if self.target.bucket.track_last_access
+        if self.target.bucket.access_tracked_since.is_some()
             && is_due()
             && let Some(permit) = self.grid.access_updates.try_acquire_arc()
         {

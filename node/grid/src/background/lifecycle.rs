@@ -1,7 +1,8 @@
 //! Carrying out buckets' lifecycle rules, and aborting uploads that were left unfinished.
 //!
 //! Scans read the nearest replica, and each deletion is conditional on the version as it was seen. It is the same
-//! command as a client's, so Object Lock binds it. Time comes from the clock that does not follow a jump.
+//! command as a client's, so Object Lock binds it. It also waits for the version's replication. Time
+//! comes from the age clock, which does not follow a jump.
 
 use super::walk::{Walk, ignore_refusal};
 use crate::{
@@ -27,7 +28,7 @@ const DELETIONS_AT_ONCE: usize = 64;
 pub async fn run(grid: Rc<Grid>) {
     loop {
         let began = io::now();
-        if let Err(error) = grid.apply_lifecycle(grid.catalog.trusted_time()).await {
+        if let Err(error) = grid.apply_lifecycle(grid.catalog.age_time()).await {
             tracing::debug!(%error, "the lifecycle scan will try again");
         }
         io::sleep((began.elapsed() * REST_RATIO).clamp(LEAST_PAUSE, Duration::from_secs(3600))).await;
@@ -42,7 +43,7 @@ pub async fn follow_new_rules(grid: Rc<Grid>) {
         for bucket in catalog.buckets().filter(|bucket| bucket.lifecycle.is_some()) {
             if seen.bucket_by_id(bucket.id).is_none_or(|old| old.lifecycle != bucket.lifecycle) {
                 // The next pass makes up for a failure.
-                _ = expire_bucket(&grid, bucket, grid.catalog.trusted_time()).await;
+                _ = expire_bucket(&grid, bucket, grid.catalog.age_time()).await;
             }
         }
         seen = catalog;

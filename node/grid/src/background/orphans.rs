@@ -2,17 +2,20 @@
 
 use crate::{
     Grid, GridError, Result, SegmentAddress,
-    logic::segments::{Condemn, FindSegments},
+    logic::segments::{Condemn, FenceBlobs, FindSegments},
+    upkeep::{SegmentWalk, first_row},
 };
 use ballast_disk::{Disk, StoredShard};
 use ballast_io as io;
 use ballast_meta::{ReadLevel, WriteLevel};
 use ballast_types::{DiskId, Format, ShardId};
-use std::{rc::Rc, time::Duration};
+use std::{collections::BTreeSet, rc::Rc, time::Duration};
 
 const SHARDS_PER_STEP: usize = 512;
 /// After each step a sweep rests this many times as long as the step took.
 const REST_RATIO: u32 = 10;
+/// More shards with a damaged header than this wait for the next sweep.
+const MAX_NAMELESS: usize = 10_000;
 const DRAINING_PAUSE: Duration = Duration::from_secs(5);
 
 /// The first sweep comes as soon as what the last run of this node left has outlived its grace.
@@ -50,12 +53,14 @@ pub async fn run_for_draining(grid: Rc<Grid>) {
 
 async fn sweep(grid: &Grid, id: DiskId, disk: &Disk) -> Result<usize> {
     let failed = |error: ballast_disk::DiskError| GridError::Unreadable(error.to_string());
-    let (mut after, mut erased) = (None, 0);
+    let (mut after, mut erased, mut nameless) = (None, 0, BTreeSet::new());
     loop {
         let began = io::now();
         let shards = disk.list(after, SHARDS_PER_STEP).await.map_err(failed)?;
-        let Some(last) = shards.last() else { return Ok(erased) };
+        let Some(last) = shards.last() else { break };
         after = Some(last.id);
+        let room = MAX_NAMELESS - nameless.len();
+        nameless.extend(shards.iter().filter(|shard| shard.damaged).map(|shard| shard.id).take(room));
         let mut orphans = Vec::new();
         for (address, shard) in suspects(grid, id, shards).await? {
             if grid.command(&address.row, WriteLevel::Majority, Condemn { key: address.key, disk: id, shard }).await? {
@@ -68,9 +73,47 @@ async fn sweep(grid: &Grid, id: DiskId, disk: &Disk) -> Result<usize> {
         }
         io::sleep(began.elapsed() * REST_RATIO).await;
     }
+    let orphans = condemn_nameless(grid, id, nameless).await?;
+    if !orphans.is_empty() {
+        erased += orphans.len();
+        disk.delete(orphans.into_iter().collect()).await.map_err(failed)?;
+    }
+    Ok(erased)
 }
 
-/// The shards past their grace that the nearest replica does not refer to. A shard whose owner cannot be read stays.
+/// A shard whose header is damaged cannot say which range to ask, so every range is asked. Gives the orphans.
+async fn condemn_nameless(grid: &Grid, disk: DiskId, shards: BTreeSet<ShardId>) -> Result<BTreeSet<ShardId>> {
+    let suspects = unreferenced(grid, disk, shards).await?;
+    if suspects.is_empty() {
+        return Ok(suspects);
+    }
+    // Nor can it say how old it is, and a fence would fail the writes that are still in flight beside it.
+    io::sleep(grid.options.orphan_grace).await;
+    let mut next = Some(first_row());
+    while let Some(row) = next {
+        let fence = FenceBlobs(suspects.iter().map(|shard| shard.blob).collect());
+        next = grid.command(&row, WriteLevel::Majority, fence).await?;
+    }
+    // No segment can come to refer to them now, so what this search does not find stays so.
+    unreferenced(grid, disk, suspects).await
+}
+
+/// Reads every segment's record. Those that do refer to one of the shards are queued for repair.
+async fn unreferenced(grid: &Grid, disk: DiskId, mut shards: BTreeSet<ShardId>) -> Result<BTreeSet<ShardId>> {
+    let mut walk = SegmentWalk::everywhere(grid);
+    while !shards.is_empty()
+        && let Some(page) = walk.next().await?
+    {
+        for (address, segment) in page {
+            if segment.shards().filter(|shard| shard.disk == disk && shards.remove(&shard.id)).count() > 0 {
+                grid.report_damage(&address);
+            }
+        }
+    }
+    Ok(shards)
+}
+
+/// The shards past their grace that the nearest replica does not refer to.
 async fn suspects(grid: &Grid, disk: DiskId, shards: Vec<StoredShard>) -> Result<Vec<(SegmentAddress, ShardId)>> {
     let now = io::wall_clock();
     let grace = grid.options.orphan_grace;

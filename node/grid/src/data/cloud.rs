@@ -4,17 +4,25 @@
 //! and its bytes. So a range is checked without the rest, and another segment's bytes never pass for it.
 
 use super::rope::Rope;
-use crate::{CloudCopy, Grid, GridError, Result};
+use crate::{CloudCopy, Grid, GridError, Result, upkeep::SegmentWalk};
+use ballast_catalog::EndpointId;
+use ballast_remote::CloudStore;
 use bytes::Bytes;
 use std::ops::Range;
 
 const HEADER: &[u8] = &[1];
 const BLOCK_BYTES: usize = 64 << 10;
 const CHECKSUM_BYTES: usize = 4;
+const MAX_SAMPLES: usize = 16;
 
 fn checksum(copy: CloudCopy, block: usize, bytes: &[Bytes]) -> [u8; CHECKSUM_BYTES] {
     let identity = [HEADER, &copy.blob.to_bytes(), &(block as u64).to_le_bytes()].concat();
     bytes.iter().fold(crc32c::crc32c(&identity), |crc, part| crc32c::crc32c_append(crc, part)).to_le_bytes()
+}
+
+async fn is_in(store: &dyn CloudStore, copy: CloudCopy, stored_len: usize) -> Result<bool> {
+    let size = HEADER.len() + stored_len + stored_len.div_ceil(BLOCK_BYTES) * CHECKSUM_BYTES;
+    Ok(store.size(&copy.name()).await? == Some(size as u64))
 }
 
 impl Grid {
@@ -26,6 +34,30 @@ impl Grid {
             object.extend(bytes.into_iter().chain([checksum]));
         }
         Ok(self.cloud_store(copy.pool)?.put(&copy.name(), object).await?)
+    }
+
+    /// Whether the pool has an object of the right name and size.
+    pub(crate) async fn has_cloud_copy(&self, copy: CloudCopy, stored_len: usize) -> Result<bool> {
+        is_in(&*self.cloud_store(copy.pool)?, copy, stored_len).await
+    }
+
+    /// Whether `store` is where the pool's objects are, going by the first few. If the pool is empty, this reads every
+    /// segment's record.
+    pub async fn is_home_of_pool(&self, store: &dyn CloudStore, pool: EndpointId) -> Result<bool> {
+        let (mut walk, mut missing) = (SegmentWalk::everywhere(self), 0);
+        while let Some(page) = walk.next().await? {
+            for (_, segment) in page {
+                let Some(copy) = segment.cloud.filter(|copy| copy.pool == pool) else { continue };
+                if is_in(store, copy, segment.stored_len as usize).await? {
+                    return Ok(true);
+                }
+                missing += 1;
+                if missing == MAX_SAMPLES {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(missing == 0)
     }
 
     pub(super) async fn download(&self, copy: CloudCopy, stored_len: usize, span: Range<usize>) -> Result<Rope> {

@@ -51,7 +51,7 @@ impl Grid {
                 metadata: &attributes.user_metadata,
                 tags: &attributes.tags,
                 ingested: now,
-                accessed: bucket.track_last_access.then_some(now),
+                accessed: bucket.access_tracked_since.and(Some(now)),
                 superseded: None,
             };
             policy.verdict(&subject, now)

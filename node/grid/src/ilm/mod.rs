@@ -1,13 +1,14 @@
 //! The operator's rules about where each object lives as it ages.
 //!
 //! `survey` says what a policy wants of a version, `scan` visits every version, and `reposition` takes one from where
-//! it is to where it should be. `restore` brings objects out of an archive.
+//! it is to where it should be. `restore` brings objects out of an archive. `throttle` sets the pace.
 
 pub mod layouts;
 mod reposition;
 pub mod restore;
 pub mod scan;
 pub mod survey;
+pub mod throttle;
 
 use crate::{Content, Extent, Grid, GridError, Result, Row, logic::segments::FindExtents};
 use ballast_meta::ReadLevel;

@@ -20,6 +20,8 @@ const SPARE_DAYS: u32 = 1;
 const PAUSES: std::ops::Range<Duration> = Duration::from_secs(1)..Duration::from_secs(900);
 /// Each look at an unfinished restore costs a request for each segment, so looks grow rarer as they grow longer.
 const REST_RATIO: u32 = 200;
+/// While every restore has finished, a look reads only metadata.
+const IDLE_REST_RATIO: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RestoreOutcome {
@@ -68,9 +70,9 @@ fn tiering(version: &Version) -> Option<Tiering> {
 pub async fn run(grid: Rc<Grid>) {
     loop {
         let began = io::now();
-        let mut rest_ratio = 1;
+        let mut rest_ratio = IDLE_REST_RATIO;
         if grid.catalog.last_known().ilm().has_been_used() {
-            match grid.advance_restores(grid.catalog.trusted_time()).await {
+            match grid.advance_restores(grid.catalog.age_time()).await {
                 Ok(0) => {}
                 Ok(_) => rest_ratio = REST_RATIO,
                 Err(error) => {

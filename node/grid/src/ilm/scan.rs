@@ -2,9 +2,9 @@
 //!
 //! Progress lies in each version's own record, so a pass that is cut short loses nothing but its place.
 
-use super::survey::{Destination, Fate, Forecast};
+use super::survey::{Destination, Fate, Forecast, Sharing};
 use crate::{
-    ContentId, Deleted, Grid, ListRequest, Listed, Refusal, Result, Revision, Target, Version,
+    Deleted, Grid, ListRequest, Listed, Refusal, Result, Revision, Target, Version,
     activity::Rule,
     background::walk::{Walk, ignore_refusal},
 };
@@ -12,7 +12,7 @@ use ballast_catalog::{Bucket, Consistency, Ilm};
 use ballast_io as io;
 use ballast_types::{BucketId, Timestamp};
 use futures::{StreamExt, stream};
-use std::{collections::BTreeSet, rc::Rc, sync::Arc, time::Duration};
+use std::{rc::Rc, sync::Arc, time::Duration};
 
 const PAUSES: std::ops::Range<Duration> = Duration::from_secs(2)..Duration::from_secs(3600);
 /// After each pass the scan rests this many times as long as it spent reading metadata.
@@ -22,7 +22,7 @@ const VERSIONS_AT_ONCE: usize = 4;
 pub async fn run(grid: Rc<Grid>) {
     loop {
         let ilm = grid.catalog.last_known().ilm().clone();
-        let pass = grid.apply_ilm(grid.catalog.trusted_time()).await;
+        let pass = grid.apply_ilm(grid.catalog.age_time()).await;
         grid.note_ilm_pass(&pass);
         if let Some(error) = &pass.first_error {
             tracing::warn!(%error, unfinished = pass.unfinished, "ILM could not place every object, and will try again");
@@ -80,9 +80,8 @@ struct Scan<'a> {
 
 impl Scan<'_> {
     async fn run(&self, mut walk: Walk, pass: &mut IlmPass) -> Result<()> {
-        // Where versions share their bytes, the newest says where those lie.
-        let mut placed = (String::new(), BTreeSet::<ContentId>::new());
-        loop {
+        let mut sharing = Sharing::default();
+        while self.grid.catalog.last_known().ilm() == self.ilm {
             let began = io::now();
             let Some(versions) = walk.next_page(self.grid).await? else { return Ok(()) };
             let work: Vec<_> = versions
@@ -90,13 +89,7 @@ impl Scan<'_> {
                 .filter_map(|(key, version)| {
                     let forecast =
                         Forecast::of(self.ilm, self.ilm.policy.as_deref(), self.bucket, key, version, self.now)?;
-                    if placed.0 != *key {
-                        placed = (key.clone(), BTreeSet::new());
-                    }
-                    let content = version.content.as_ref()?.id;
-                    let is_due =
-                        forecast.fate == Fate::Deleted || (placed.1.insert(content) && forecast.fate == Fate::Moves);
-                    is_due.then_some((key, version, forecast))
+                    (sharing.settle(key, version, forecast.fate) != Fate::Stays).then_some((key, version, forecast))
                 })
                 .collect();
             pass.reading += began.elapsed();
@@ -108,6 +101,7 @@ impl Scan<'_> {
                 .into_iter()
                 .for_each(|outcome| pass.note(outcome));
         }
+        Err(Refusal::StaleBucket.into())
     }
 
     async fn act(&self, key: &str, version: &Version, forecast: Forecast<'_>) -> Result<()> {
@@ -118,6 +112,8 @@ impl Scan<'_> {
         }
         let target = Target::new(self.bucket, key, Consistency::ReadAfterNewWrite);
         match forecast.fate {
+            // The range would refuse, and a long backlog would cost it an entry for each version in each pass.
+            Fate::Deleted if version.awaits_cross_grid() => Err(Refusal::AwaitsReplication.into()),
             Fate::Deleted => {
                 self.delete(Rule::Ilm(forecast.verdict.map_or("", |it| &it.rule.name)), &target, version).await
             }

@@ -1,7 +1,7 @@
 //! What a policy wants of a version, and the count of that over a cluster.
 
 use crate::{
-    Grid, ListRequest, Placed, Result, Version, VersionId,
+    ContentId, Grid, ListRequest, Placed, Result, Version, VersionId,
     background::walk::{keys_only, position_of},
     logic::listing::{MAX_PAGE_ENTRIES, ScanVersions},
 };
@@ -10,6 +10,7 @@ use ballast_catalog::{
 };
 use ballast_types::{BucketId, Timestamp};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 /// Where a version should be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,17 +78,21 @@ impl<'a> Forecast<'a> {
             metadata: &version.attributes.user_metadata,
             tags,
             ingested: summary.modified,
-            accessed: bucket.track_last_access.then(|| version.last_access.unwrap_or(summary.modified)),
+            accessed: bucket
+                .access_tracked_since
+                .map(|since| version.last_access.unwrap_or(summary.modified).max(since)),
             superseded: version.superseded,
         };
-        let verdict = policy.and_then(|policy| policy.verdict(&subject, now));
+        let verdict_at = |time| policy.and_then(|policy| policy.verdict(&subject, time));
+        let verdict = verdict_at(now.max(content.placed.as_of));
         let destination = Destination::of(verdict, bucket);
-        let subject = LifecycleSubject { key, size_bytes: summary.size, tags };
+        let for_lifecycle = LifecycleSubject { key, size_bytes: summary.size, tags };
         let mut lifecycle_rules = bucket.lifecycle.iter().flat_map(|lifecycle| &lifecycle.rules);
         // A lock comes first, and then a lifecycle rule that matches, even one that never expires anything.
         let is_deleted = verdict.is_some_and(|verdict| verdict.has_ended)
+            && verdict_at(now).is_some_and(|verdict| verdict.has_ended)
             && version.lock.allows_deletion(now, false)
-            && !lifecycle_rules.any(|rule| rule.enabled && rule.filter.matches(subject));
+            && !lifecycle_rules.any(|rule| rule.enabled && rule.filter.matches(for_lifecycle));
         let fate = match destination.is_reached(ilm, &content.placed) {
             _ if is_deleted => Fate::Deleted,
             true => Fate::Stays,
@@ -107,6 +112,24 @@ impl<'a> Destination<'a> {
         let last_local =
             rule.periods.iter().rfind(|earlier| earlier.from_day <= period.from_day && !earlier.layout.is_empty());
         Self { layout: last_local.map(|period| &period.layout), cloud_pool: None }
+    }
+}
+
+/// Where versions share their bytes, the newest says where those lie.
+#[derive(Default)]
+pub(super) struct Sharing {
+    key: String,
+    spoken_for: BTreeSet<ContentId>,
+}
+
+impl Sharing {
+    /// Call it for every version, by key and newest first.
+    pub fn settle(&mut self, key: &str, version: &Version, fate: Fate) -> Fate {
+        if self.key != key {
+            *self = Self { key: key.into(), spoken_for: BTreeSet::new() };
+        }
+        let content = version.content.as_ref().filter(|_| fate != Fate::Deleted);
+        if content.is_some_and(|content| !self.spoken_for.insert(content.id)) { Fate::Stays } else { fate }
     }
 }
 
@@ -130,40 +153,55 @@ pub struct SurveyPage {
     pub next: Option<(BucketId, String, Option<VersionId>)>,
 }
 
+impl SurveyPage {
+    fn count(&mut self, rule: &str, fate: Fate, bytes: u64) {
+        let tally = Tally { versions: 1, bytes };
+        match self.counts.iter_mut().find(|(other_rule, other_fate, _)| other_rule == rule && *other_fate == fate) {
+            Some((.., total)) => *total += tally,
+            None => self.counts.push((rule.into(), fate, tally)),
+        }
+    }
+}
+
 impl Grid {
-    /// What `policy` wants, at `now`, of the next versions of the cluster. It changes nothing.
+    /// What `policy` wants, at `now`, of the next keys of the cluster. It changes nothing.
     pub async fn survey_ilm(
         &self,
         policy: Option<&IlmPolicy>,
         (bucket, after_key, after): (BucketId, String, Option<VersionId>),
         now: Timestamp,
     ) -> Result<SurveyPage> {
-        let catalog = self.catalog.current().await?;
-        let Some(found) = catalog.buckets_from(bucket).next() else {
-            return Ok(SurveyPage { counts: vec![], next: None });
-        };
-        let (after_key, after) = if found.id == bucket { (after_key.as_str(), after) } else { ("", None) };
-        let consistency = Consistency::StrongGlobal;
-        let request =
-            ListRequest { bucket: found, consistency, prefix: "", delimiter: "", after_key, limit: MAX_PAGE_ENTRIES };
-        let page = self.list(request, after, ScanVersions).await?;
-        let (versions, mut counts) = (keys_only(page.entries), Vec::<(String, Fate, Tally)>::new());
-        for (key, version) in &versions {
-            let Some(Forecast { verdict, fate, .. }) = Forecast::of(catalog.ilm(), policy, found, key, version, now)
-            else {
-                continue;
+        let (catalog, mut surveyed) = (self.catalog.current().await?, SurveyPage { counts: Vec::new(), next: None });
+        let Some(found) = catalog.buckets_from(bucket).next() else { return Ok(surveyed) };
+        let (mut after_key, mut after) = if found.id == bucket { (after_key, after) } else { Default::default() };
+        let mut sharing = Sharing::default();
+        loop {
+            let (consistency, limit) = (Consistency::StrongGlobal, MAX_PAGE_ENTRIES);
+            let request =
+                ListRequest { bucket: found, consistency, prefix: "", delimiter: "", after_key: &after_key, limit };
+            let page = self.list(request, after, ScanVersions).await?;
+            let mut versions = keys_only(page.entries);
+            // A key's versions are judged in one call, so one that may go on is left for the next, unless it is alone.
+            let open_key = versions.last().filter(|_| page.is_truncated).map(|(key, _)| key);
+            let whole = versions.iter().take_while(|(key, _)| Some(key) != open_key).count();
+            if whole > 0 {
+                versions.truncate(whole);
+            }
+            for (key, version) in &versions {
+                if let Some(Forecast { verdict, fate, .. }) =
+                    Forecast::of(catalog.ilm(), policy, found, key, version, now)
+                {
+                    let rule = verdict.map_or("", |verdict| &verdict.rule.name);
+                    surveyed.count(rule, sharing.settle(key, version, fate), version.summary.size);
+                }
+            }
+            let Some((key, version)) = versions.pop().filter(|_| page.is_truncated) else {
+                return Ok(SurveyPage { next: Some((BucketId(found.id.0 + 1), String::new(), None)), ..surveyed });
             };
-            let (rule, tally) =
-                (verdict.map_or("", |verdict| &verdict.rule.name), Tally { versions: 1, bytes: version.summary.size });
-            match counts.iter_mut().find(|(other_rule, other_fate, _)| other_rule == rule && *other_fate == fate) {
-                Some((.., total)) => *total += tally,
-                None => counts.push((rule.into(), fate, tally)),
+            (after_key, after) = (key, Some(position_of(&version)));
+            if whole > 0 {
+                return Ok(SurveyPage { next: Some((found.id, after_key, after)), ..surveyed });
             }
         }
-        let next = match versions.last().filter(|_| page.is_truncated) {
-            Some((key, version)) => (found.id, key.clone(), Some(position_of(version))),
-            None => (BucketId(found.id.0 + 1), String::new(), None),
-        };
-        Ok(SurveyPage { counts, next: Some(next) })
     }
 }

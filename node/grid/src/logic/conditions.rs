@@ -42,6 +42,8 @@ pub struct Conditions {
     pub if_none_match: Option<ETagMatch>,
     /// For what was decided from an earlier read. Refuses with `Changed`.
     pub if_unchanged: Option<Revision>,
+    /// For a delete only. Refuses with `AwaitsReplication`.
+    pub if_replicated: bool,
 }
 
 impl Conditions {

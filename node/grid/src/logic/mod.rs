@@ -87,6 +87,7 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     tiering::SetRestore,
     replication::SettleTask,
     replication::RetryTask,
+    segments::FenceBlobs,
 );
 
 requests!(AnyQuery, "an object query", run(&View):

@@ -6,6 +6,7 @@ use super::{
     garbage,
     history::{self, Succession, Unlocked},
     ledger::{Ledger, Terms},
+    replication,
     segments::NewPiece,
     tables::SEGMENTS,
 };
@@ -140,6 +141,11 @@ impl Command for DeleteObject {
     type Reply = Deleted;
 
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<Deleted> {
+        if self.conditions.if_replicated
+            && let Some(version) = history::find(txn, row, self.id)?
+        {
+            replication::check_sent(txn, row, &version)?;
+        }
         if self.id.is_none() && self.terms.versioning != Versioning::Off {
             let mut succession = Succession::check(txn, row, self.terms, &self.conditions, self.nonce)?;
             succession.version.summary.is_marker = true;

@@ -9,13 +9,13 @@ use super::{
     tables::{CROSS_GRID_FAILED, CROSS_GRID_WAITING, CURRENT, MIRROR_FAILED, MIRROR_WAITING, Table},
 };
 use crate::{Lock, Refusal, Replication, Row, Stamp, Summary, Target, Version};
-use ballast_catalog::Bucket;
+use ballast_catalog::{Bucket, Tag};
 use ballast_meta::{LogicError, Txn, View};
 use ballast_types::{Format, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-const MAX_TASKS_PER_REPLY: usize = 1000;
+const MAX_TASKS_PER_REPLY: usize = 256;
 /// A replica from further ahead would bury every write made here until that time.
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
@@ -55,6 +55,8 @@ pub struct Task {
     pub version: Summary,
     /// As it was at ingest.
     pub lock: Lock,
+    /// As they were at ingest. Only CloudMirror keeps them, to choose its rule by.
+    pub tags: Vec<Tag>,
     /// The bucket's, when the task was made. Settings from an earlier one may not know of it.
     pub epoch: u64,
     /// Rises when a delivery that is under way no longer settles the task.
@@ -101,7 +103,7 @@ impl Duties {
             origin: target.origin,
             sends_objects: link.is_some(),
             sends_markers: link.is_some_and(|link| link.sends_markers),
-            mirrors: bucket.replication.mirror_rule(target.row.key()).is_some(),
+            mirrors: bucket.replication.may_mirror(target.row.key()),
         }
     }
 
@@ -113,22 +115,29 @@ impl Duties {
         version: &mut Version,
         epoch: u64,
     ) -> Result<(), LogicError> {
-        let task = || Task { version: version.summary, lock: version.lock, epoch, round: 0, problem: None };
+        let task = |tags| Task { version: version.summary, lock: version.lock, tags, epoch, round: 0, problem: None };
         let is_marker = version.summary.is_marker;
         if self.mirrors && !is_marker && version.superseded.is_none() {
             if MIRROR_FAILED.get(txn, row, &[])?.is_some() {
                 MIRROR_FAILED.delete(txn, row, &[]);
             }
-            MIRROR_WAITING.put(txn, row, &[], &task());
+            MIRROR_WAITING.put(txn, row, &[], &task(version.attributes.tags.clone()));
         }
         if if is_marker { self.sends_markers } else { self.sends_objects } {
-            CROSS_GRID_WAITING.put(txn, row, &version.summary.stamp.suffix(), &task());
+            CROSS_GRID_WAITING.put(txn, row, &version.summary.stamp.suffix(), &task(Vec::new()));
             version.replication = Some(Replication::Pending);
         } else if self.origin.is_some() {
             version.replication = Some(Replication::Replica);
         }
         Ok(())
     }
+}
+
+/// Refuses a version that waits or has failed, so that no rule takes it out of reach before it has been sent.
+pub(super) fn check_sent(view: &View, row: &Row, version: &Version) -> Outcome<()> {
+    let mirror_tasks = [MIRROR_WAITING.get(view, row, &[])?, MIRROR_FAILED.get(view, row, &[])?];
+    let awaits_mirror = mirror_tasks.iter().flatten().any(|task| task.version.stamp == version.summary.stamp);
+    if awaits_mirror || version.awaits_cross_grid() { Err(Refusal::AwaitsReplication.into()) } else { Ok(()) }
 }
 
 fn set_status(
@@ -149,7 +158,7 @@ fn set_status(
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Attempt {
     Delivered,
-    /// The version, or the bucket's replication, is gone.
+    /// The version or the bucket's replication is gone, or no rule wants its tags.
     Needless,
     /// It may succeed later.
     Delayed(String),
@@ -207,7 +216,12 @@ impl Command for SettleTask {
 fn mirror_again(txn: &mut Txn, row: &Row, stored: Option<Task>, stale: Task) -> Result<(), LogicError> {
     let again = match stored {
         Some(stored) => Some(Task { round: stored.round.wrapping_add(1), ..stored }),
-        None => CURRENT.get(txn, row, &[])?.map(|current| Task { version: current.summary, problem: None, ..stale }),
+        None => CURRENT.get(txn, row, &[])?.map(|current| Task {
+            version: current.summary,
+            tags: current.attributes.tags,
+            problem: None,
+            ..stale
+        }),
     };
     again.iter().for_each(|task| MIRROR_WAITING.put(txn, row, &[], task));
     Ok(())

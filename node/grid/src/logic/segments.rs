@@ -203,6 +203,19 @@ impl Command for Condemn {
     }
 }
 
+/// For shards whose owner is not known. Replies with the next range.
+#[derive(Serialize, Deserialize)]
+pub struct FenceBlobs(pub BTreeSet<BlobId>);
+
+impl Command for FenceBlobs {
+    type Reply = Option<Row>;
+
+    fn apply(self, txn: &mut Txn, _: &Row) -> Outcome<Option<Row>> {
+        self.0.into_iter().try_for_each(|blob| raise_fence(txn, blob))?;
+        Ok(txn.bounds().end.as_deref().map(Row::from))
+    }
+}
+
 /// Replies with the first extents that overlap `span` of the object, in order.
 #[derive(Serialize, Deserialize)]
 pub struct FindExtents {

@@ -4,16 +4,16 @@
 //! steps of one that another has overtaken are refused.
 
 use super::{
-    Command, Outcome, Query, garbage, history, segments,
+    Command, Outcome, Query, Stop, garbage, history, replication, segments,
     tables::{CURRENT, GARBAGE, HISTORY, RESTORES, SEGMENTS, SHARES},
 };
 use crate::{
     CloudCopy, ContentId, Placed, Refusal, Restore, Row, Segment, SegmentKey, Tiering, Version, VersionId,
-    record::{Garbage, Remains},
+    record::{Garbage, Relic, Remains},
 };
 use ballast_catalog::{EndpointId, LayoutId};
 use ballast_meta::{LogicError, Txn, View};
-use ballast_types::Format;
+use ballast_types::{Format, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -63,7 +63,10 @@ pub struct Move {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Step {
     /// Takes over from any other move, if the content is still as the mover saw it.
-    Begin(Placed),
+    Begin {
+        seen: Placed,
+        as_of: Timestamp,
+    },
     InPool {
         pool: EndpointId,
         is_archive: bool,
@@ -81,9 +84,14 @@ impl Command for Reposition {
 
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<()> {
         let (Self(Move { holding, attempt }, step), now) = (self, txn.time());
+        if let Step::InPool { is_archive: true, has_local_copy: false, .. } = step {
+            holding.holders(txn, row)?.iter().try_for_each(|version| replication::check_sent(txn, row, version))?;
+        }
         holding.change(txn, row, |placed| match step {
-            Step::Begin(seen) if placed == seen => Ok(Placed { moving: Some(attempt), ..placed }),
-            Step::Begin(_) => Err(Refusal::Changed),
+            Step::Begin { seen, as_of } if placed == seen => {
+                Ok(Placed { moving: Some(attempt), as_of: as_of.max(placed.as_of), ..placed })
+            }
+            Step::Begin { .. } => Err(Refusal::Changed),
             _ if placed.moving != Some(attempt) => Err(Refusal::Changed),
             Step::InPool { pool, is_archive, has_local_copy } => {
                 let old = placed.tiering.filter(|old| old.pool == pool);
@@ -119,15 +127,33 @@ pub struct ChangeSegment {
     pub garbage_id: ContentId,
 }
 
+fn announcement(copy: CloudCopy) -> [u8; 24] {
+    ContentId(copy.blob.to_bytes()).suffix(0)
+}
+
 impl Command for ChangeSegment {
     type Reply = Segment;
 
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<Segment> {
+        let outcome = self.carry_out(txn, row);
+        if let (SegmentChange::AddCloudCopy(copy), Err(Stop::Refused(_))) = (self.change, &outcome)
+            && SEGMENTS.get(txn, row, &self.key.suffix())?.is_none_or(|segment| segment.cloud != Some(copy))
+        {
+            // The copy has landed, perhaps after its lease ran out and it was erased in vain. Nothing can come to
+            // refer to it now. Its old entry may be about to be settled, so it gets a new one.
+            GARBAGE.delete(txn, row, &announcement(copy));
+            garbage::enqueue(txn, row, self.garbage_id, Remains::Relics(vec![Relic::Cloud(copy)]));
+        }
+        outcome
+    }
+}
+
+impl ChangeSegment {
+    fn carry_out(&self, txn: &mut Txn, row: &Row) -> Outcome<Segment> {
         let Move { holding, attempt } = self.within;
         let placed = history::find(txn, row, Some(holding.id))?.and_then(|version| holding.placed_in(&version));
         let placed = placed.filter(|placed| placed.moving == Some(attempt)).ok_or(Refusal::Changed)?;
         let old = SEGMENTS.get(txn, row, &self.key.suffix())?.ok_or(Refusal::Changed)?;
-        let announcement = |copy: CloudCopy| ContentId(copy.blob.to_bytes()).suffix(0);
         let new = match self.change {
             SegmentChange::SetLayout(layout) => Segment { layout, ..old.clone() },
             SegmentChange::AnnounceCloudCopy(copy) => {

@@ -11,6 +11,8 @@ pub struct Placed {
     pub tiering: Option<Tiering>,
     /// Names a move that has begun and not finished, so that segments may differ. Only its steps are accepted.
     pub moving: Option<u64>,
+    /// The latest time by which a rule has moved it. A clock that falls behind this does not move it back.
+    pub as_of: Timestamp,
 }
 
 impl Placed {
@@ -18,7 +20,7 @@ impl Placed {
     pub(crate) fn as_written(layouts: impl IntoIterator<Item = LayoutId>) -> Self {
         let mut layouts = layouts.into_iter();
         let layout = layouts.next().unwrap_or_default();
-        Self { layout, tiering: None, moving: layouts.any(|other| other != layout).then_some(0) }
+        Self { layout, moving: layouts.any(|other| other != layout).then_some(0), ..Self::default() }
     }
 
     pub fn cloud_state(&self, now: Timestamp) -> CloudState {

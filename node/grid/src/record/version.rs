@@ -129,6 +129,10 @@ impl Version {
             replication: None,
         }
     }
+
+    pub(crate) fn awaits_cross_grid(&self) -> bool {
+        matches!(self.replication, Some(Replication::Pending | Replication::Failure))
+    }
 }
 
 impl Format for Version {

@@ -7,7 +7,7 @@ use ballast_types::{BucketId, Timestamp};
 use futures::{StreamExt, TryStreamExt, stream};
 use std::ops::ControlFlow;
 
-const PAGE_TASKS: usize = 1000;
+const PAGE_TASKS: usize = 256;
 const MOST_LED_TASKS: u64 = 10_000;
 const RETRIES_AT_ONCE: usize = 64;
 

@@ -112,7 +112,12 @@ impl Delivery<'_> {
     /// Linearizable, since a version that is not found ends its task.
     async fn open(&self) -> Result<Outgoing> {
         let target = Target::new(self.bucket, self.key, Consistency::StrongSite);
-        Outgoing::new(self.grid.object(&target, Some(self.task.version.id())).await?).await
+        let object = self.grid.object(&target, Some(self.task.version.id())).await?;
+        // The id `null` passes to whatever overwrites its version.
+        if object.version.summary.stamp != self.task.version.stamp {
+            return Err(Refusal::NoSuchVersion.into());
+        }
+        Outgoing::new(object).await
     }
 
     /// A retention that has run out is left behind: the far end takes no date in the past.
@@ -156,7 +161,12 @@ impl Delivery<'_> {
         }
         list.push_str("</CompleteMultipartUpload>");
         let complete = complete.query("uploadId", id).header("content-type", "application/xml");
-        Ok(self.client.call(complete.body(vec![list.into()])).await?)
+        let answer = self.client.call(complete.body(vec![list.into()])).await?;
+        // The 200 comes before the work is done, and only the document after it says how that went.
+        match answer.xml_text("CompleteMultipartUploadResult") {
+            Some(_) => Ok(answer),
+            None => Err(RemoteError::Unanswered("the upload's result never came".into()).into()),
+        }
     }
 }
 

@@ -121,10 +121,14 @@ impl Lane {
         if let Attempt::Refused(problem) = &attempt {
             tracing::warn!(?row, channel = ?self.channel, problem, "the far end refused a version");
         }
-        let is_delayed = matches!(attempt, Attempt::Delayed(_));
+        let (is_delayed, was_needless) = (matches!(attempt, Attempt::Delayed(_)), attempt == Attempt::Needless);
         let settle = SettleTask { channel: self.channel, task, attempt };
         // A task that is not settled stays in the queue, and the far end bears being sent it again.
         let is_settled = self.grid.command(&row, WriteLevel::Majority, settle).await.is_ok();
+        if was_needless && is_settled {
+            // It says nothing of the far end, and gives its turn to the next task.
+            return self.back_off.update(|back_off| back_off.map(|(pause, _)| (pause, io::now())));
+        }
         let pause = pause_before.map_or(FIRST_BACK_OFF, |pause| (2 * pause).min(LONGEST_BACK_OFF));
         let jitter = pause.mul_f64(io::random_below(256) as f64 / 1024.0);
         self.back_off.set((is_delayed || !is_settled).then(|| (pause, io::now() + (pause - jitter))));
@@ -137,7 +141,7 @@ impl Lane {
             None if self.started.elapsed() > NEW_BUCKET_GRACE => return Ok(Attempt::Needless),
             _ => return Ok(Attempt::Delayed("this node has yet to learn the bucket's settings".into())),
         };
-        let rule = bucket.replication.mirror_rule(row.key()).filter(|_| self.channel == Channel::Mirror);
+        let rule = bucket.replication.mirror_rule(row.key(), &task.tags).filter(|_| self.channel == Channel::Mirror);
         let destination = match self.channel {
             Channel::CrossGrid => bucket.replication.cross_grid.as_ref().map(|link| &link.destination),
             Channel::Mirror => rule.map(|rule| &rule.destination),
@@ -160,6 +164,8 @@ fn judge(error: GridError) -> Attempt {
         GridError::Refused(Refusal::NoSuchKey | Refusal::NoSuchVersion | Refusal::DeleteMarker(_)) => Attempt::Needless,
         // Its disks are full, which passes.
         GridError::Remote(RemoteError::Refused { status: 507, .. }) => Attempt::Delayed(error.to_string()),
+        // The upload may have been completed by a request whose answer was lost. The next attempt starts another.
+        GridError::Remote(remote) if remote.has_code("NoSuchUpload") => Attempt::Delayed(error.to_string()),
         GridError::Remote(remote) if !remote.is_transient() => Attempt::Refused(error.to_string()),
         GridError::Refused(_) => Attempt::Refused(error.to_string()),
         _ => Attempt::Delayed(error.to_string()),

@@ -23,7 +23,9 @@ mod survey;
 mod walk;
 
 pub(crate) use goal::Goal;
+pub(crate) use pace::cost_bytes;
 pub use report::{Casualty, Census, UpkeepStatus};
+pub(crate) use walk::{SegmentWalk, first_row};
 
 use crate::{
     Grid, Result,

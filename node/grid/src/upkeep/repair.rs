@@ -1,7 +1,7 @@
 //! Deciding where a segment's shards should be. The aim is its final place; failing that, whatever protects it better
 //! than it is protected now.
 
-use super::{goal::Goal, mover::Route, outlook::Outlook, pace};
+use super::{goal::Goal, mover::Route, outlook::Outlook};
 use crate::{
     Grid, GridError, Inventory, Placement, Refusal, Result, Scheme, Segment, SegmentAddress, ShardRef,
     data::{shards::ShardError, store::chooser},
@@ -82,21 +82,32 @@ impl Grid {
         }
     }
 
-    /// Takes a segment all the way to its final place, at the pace of repairs.
-    pub(crate) async fn move_to_layout(&self, address: &SegmentAddress, mut segment: Segment) -> Result<()> {
+    /// Takes a segment all the way to its final place.
+    pub(crate) async fn move_to_layout(&self, address: &SegmentAddress, mut segment: Segment) -> Result<Segment> {
         // Up to two moves for each goal, and one to drop what is left over.
         let mut moves_left = 2 * self.goals(&segment).len() + 1;
         while !self.is_in_final_place(&segment) {
             let wanted = self.goals(&segment).iter().map(|goal| goal.scheme.width()).sum();
             moves_left = moves_left.checked_sub(1).ok_or(GridError::TooFewDisks { wanted })?;
-            let mend = async {
-                (self.mend(address, &segment, &Outlook::take(self), Vec::new()).await, pace::cost_bytes(&segment))
-            };
-            pace::run([mend].into_iter(), self.repair_rate()).await.into_iter().collect::<Result<()>>()?;
+            self.mend(address, &segment, &Outlook::take(self), Vec::new()).await?;
             let found = self.query(&address.row, ReadLevel::Linearizable, FindSegments(vec![address.clone()])).await?;
             segment = found.into_iter().flatten().find(|now| now.layout == segment.layout).ok_or(Refusal::Changed)?;
         }
-        Ok(())
+        Ok(segment)
+    }
+
+    /// Fails unless every shard can be read now. Damage is queued for repair.
+    pub(crate) async fn check_intact(&self, address: &SegmentAddress, segment: &Segment) -> Result<()> {
+        let examined = self.examine(segment).await;
+        if examined.iter().any(|(.., health)| *health == Health::Damaged) {
+            self.report_damage(address);
+        }
+        match examined.iter().find(|(.., health)| *health != Health::Intact) {
+            Some((shard, ..)) => {
+                Err(GridError::Unreadable(format!("its shard on disk {} is damaged or out of reach", shard.disk)))
+            }
+            None => Ok(()),
+        }
     }
 
     async fn approach(

@@ -143,3 +143,22 @@ fn stalled_clients_that_hold_all_the_memory_stop_nobody() {
         drop(stalled);
     });
 }
+
+#[test]
+fn an_orphan_whose_header_has_rotted_is_erased_and_a_wanted_shard_is_not() {
+    sim::run(0, async {
+        let bench = Bench::new(1).await;
+        bench.put("the wanted key", &random_body(100)).await.unwrap();
+        std::mem::forget(bench.piece(&bench.target("the orphan's key"), None, &random_body(100)).await.unwrap());
+        let (disk, contents) = (bench.disks[0], bench.disks[0].contents());
+        let places =
+            ["the wanted key", "the orphan's key"].map(|key| memchr::memmem::find(&contents, key.as_bytes()).unwrap());
+        places.iter().for_each(|place| disk.flip_bit(*place as u64));
+        let list = async || bench.grid.local_disks()[0].1.list(None, 10).await.unwrap();
+        let before = list().await;
+        assert!(before.len() == 2 && before.iter().all(|shard| shard.damaged));
+        io::sleep(4 * ORPHAN_GRACE).await;
+        assert_eq!(list().await, before[..1]);
+        bench.put("key", &random_body(100)).await.unwrap();
+    });
+}

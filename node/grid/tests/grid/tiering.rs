@@ -1,4 +1,4 @@
-//! Cloud pools and restores, and moves that are cut short.
+//! Cloud pools and restores, and moves that overtake each other. `node/cluster/tests/ilm` has the crashes.
 
 use crate::{
     bench::{Bench, SEGMENT_BYTES, random_body, read_all, refusal},
@@ -13,7 +13,7 @@ use std::time::Duration;
 const RESTORE_TIME: Duration = Duration::from_secs(60);
 
 impl Bench {
-    async fn object(&self, key: &str) -> Object {
+    pub async fn object(&self, key: &str) -> Object {
         self.grid.object(&self.target(key), None).await.unwrap()
     }
 
@@ -22,7 +22,7 @@ impl Bench {
     }
 
     /// Sends every object to an archive at the next pass.
-    async fn archive(&self, class: &str, protection: Option<&str>) {
+    pub async fn archive(&self, class: &str, protection: Option<&str>) {
         self.cloud.contents().restore_time = Some(RESTORE_TIME);
         let pool = self.add_cloud_pool(class, Some(class)).await;
         self.activate([rule([period(0, protection, Some(pool))], None)]).await;

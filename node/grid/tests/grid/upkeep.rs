@@ -74,7 +74,7 @@ impl Bench {
     }
 
     /// Flips a bit in each stored copy of `bytes`, up to `most` of them.
-    fn rot(&self, bytes: &[u8], most: usize) {
+    pub fn rot(&self, bytes: &[u8], most: usize) {
         let find = |disk: &sim::Disk| Some((*disk, memchr::memmem::find(&disk.contents(), &bytes[..64])?));
         let places: Vec<_> = self.disks.iter().filter_map(find).take(most).collect();
         assert!(!places.is_empty());

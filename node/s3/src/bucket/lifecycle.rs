@@ -96,14 +96,29 @@ fn read_rule(element: &Element) -> Result<LifecycleRule> {
     Ok(rule)
 }
 
+/// The element that holds the parts of a `Filter`: itself, or its `And`.
+pub(super) fn filter_parts<'x>(filter: &'x Element, names: &[&str]) -> Result<(&'x Element, FilterForm)> {
+    if filter.all_children().len() > 1 {
+        return Err(Code::MalformedXML.because("A Filter with several parts must hold them in And."));
+    }
+    Ok(match filter.child("And")? {
+        Some(and) => (and.allow_only(names)?, FilterForm::And),
+        None => (filter.allow_only(names)?, FilterForm::Filter),
+    })
+}
+
+pub(super) fn write_filter(xml: &mut Xml, form: FilterForm, write_parts: impl FnOnce(&mut Xml)) {
+    match form {
+        FilterForm::RulePrefix => write_parts(xml),
+        FilterForm::Filter => _ = xml.nest("Filter", write_parts),
+        FilterForm::And => _ = xml.nest("Filter", |xml| _ = xml.nest("And", write_parts)),
+    }
+}
+
 fn read_filter(rule: &Element) -> Result<LifecycleFilter> {
     let (parts, form) = match (rule.child("Prefix")?, rule.child("Filter")?) {
         (Some(_), None) => (rule, FilterForm::RulePrefix),
-        (None, Some(filter)) if filter.all_children().len() <= 1 => match filter.child("And")? {
-            Some(and) => (and.allow_only(&FILTER_PARTS)?, FilterForm::And),
-            None => (filter.allow_only(&FILTER_PARTS)?, FilterForm::Filter),
-        },
-        (None, Some(_)) => return Err(Code::MalformedXML.because("A Filter with several parts must hold them in And.")),
+        (None, Some(filter)) => filter_parts(filter, &FILTER_PARTS)?,
         _ => return Err(Code::MalformedXML.because("A rule needs either a Filter or a Prefix.")),
     };
     let mut filter = LifecycleFilter {
@@ -156,18 +171,12 @@ fn read_date(element: &Element) -> Result<Timestamp> {
 fn write_rule(xml: &mut Xml, rule: &LifecycleRule) {
     let write_parts = |xml: &mut Xml| {
         xml.optional("Prefix", rule.filter.prefix.as_ref());
-        for tag in &rule.filter.tags {
-            xml.nest("Tag", |xml| _ = xml.text("Key", &tag.key).text("Value", &tag.value));
-        }
+        tags::write_each(xml, &rule.filter.tags);
         xml.optional("ObjectSizeGreaterThan", rule.filter.larger_than_bytes);
         xml.optional("ObjectSizeLessThan", rule.filter.smaller_than_bytes);
     };
     xml.text("ID", &rule.id);
-    match rule.filter.form {
-        FilterForm::RulePrefix => write_parts(xml),
-        FilterForm::Filter => _ = xml.nest("Filter", write_parts),
-        FilterForm::And => _ = xml.nest("Filter", |xml| _ = xml.nest("And", write_parts)),
-    }
+    write_filter(xml, rule.filter.form, write_parts);
     xml.text("Status", if rule.enabled { "Enabled" } else { "Disabled" });
     if let Some(expiration) = rule.expiration {
         xml.nest("Expiration", |xml| {

@@ -2,14 +2,18 @@
 //!
 //! A rule names its endpoint in its destination, as `arn:ENDPOINT:s3:::BUCKET`. No address ever comes from a tenant.
 
-use super::{not_configured, set};
+use super::{
+    lifecycle::{filter_parts, write_filter},
+    not_configured, set,
+};
 use crate::{
     call::Call,
     error::{Code, Error, Result},
     request::check_key_length,
+    tags,
     xml::{Element, Xml},
 };
-use ballast_catalog::{BucketSetting, EndpointRole, Mirror, MirrorRule, RemoteBucket};
+use ballast_catalog::{BucketSetting, EndpointRole, FilterForm, Mirror, MirrorRule, RemoteBucket};
 use ballast_grid::{Origin, REPLICA_HEADER, Replication, Version, VersionId};
 use ballast_http::{Response, Status};
 use ballast_types::Timestamp;
@@ -62,11 +66,9 @@ fn parse_rule(call: &Call<'_>, rule: &Element) -> Result<MirrorRule> {
     if rule.child("DeleteMarkerReplication")?.map(is_enabled).transpose()? == Some(true) {
         return Err(Error::not_implemented("Mirroring delete markers"));
     }
-    let filter = rule.child("Filter")?.map(|filter| only_built(filter, &["Prefix"])).transpose()?;
-    if filter.is_some() && rule.child("Prefix")?.is_some() {
-        return Err(Code::MalformedXML.because("A rule has a Prefix or a Filter, but not both."));
-    }
-    let prefix = filter.unwrap_or(rule).child_text("Prefix")?.unwrap_or_default();
+    let (filter, form) = find_filter(rule)?;
+    let prefix = filter.child_text("Prefix")?.unwrap_or_default();
+    let wanted_tags = filter.children("Tag").map(tags::from_element).collect::<Result<_>>()?;
     check_key_length(prefix)?;
     let destination = only_built(rule.required("Destination")?, &["Bucket", "StorageClass"])?;
     let storage_class = destination.child_text("StorageClass")?;
@@ -81,11 +83,21 @@ fn parse_rule(call: &Call<'_>, rule: &Element) -> Result<MirrorRule> {
         enabled: is_enabled(rule)?,
         priority: rule.child_value("Priority")?,
         prefix: prefix.into(),
-        has_filter: filter.is_some(),
+        tags: tags::checked(wanted_tags, tags::MAX_OBJECT_TAGS)?,
+        form,
         destination: find_destination(call, arn)?,
         destination_arn: arn.into(),
         storage_class: storage_class.map(Into::into),
     })
+}
+
+/// The element that holds the rule's prefix and tags.
+fn find_filter(rule: &Element) -> Result<(&Element, FilterForm)> {
+    match (rule.child("Filter")?, rule.child("Prefix")?) {
+        (None, _) => Ok((rule, FilterForm::RulePrefix)),
+        (Some(_), Some(_)) => Err(Code::MalformedXML.because("A rule has a Prefix or a Filter, but not both.")),
+        (Some(filter), None) => filter_parts(filter, &["Prefix", "Tag"]),
+    }
 }
 
 /// Another tenant's endpoint gets the same answer as one that does not exist.
@@ -128,11 +140,12 @@ fn short_text(element: &Element, name: &str) -> Result<Option<String>> {
 fn write_rule(xml: &mut Xml, rule: &MirrorRule) {
     xml.optional("ID", rule.id.as_ref()).optional("Priority", rule.priority);
     xml.text("Status", if rule.enabled { "Enabled" } else { "Disabled" });
-    if rule.has_filter {
-        xml.nest("Filter", |xml| _ = xml.text("Prefix", &rule.prefix));
+    write_filter(xml, rule.form, |xml| {
+        let is_implied = rule.prefix.is_empty() && !rule.tags.is_empty();
+        tags::write_each(xml.optional("Prefix", Some(&rule.prefix).filter(|_| !is_implied)), &rule.tags);
+    });
+    if rule.form != FilterForm::RulePrefix {
         xml.nest("DeleteMarkerReplication", |xml| _ = xml.text("Status", "Disabled"));
-    } else {
-        xml.text("Prefix", &rule.prefix);
     }
     xml.nest("Destination", |xml| {
         xml.text("Bucket", &rule.destination_arn).optional("StorageClass", rule.storage_class.as_ref());

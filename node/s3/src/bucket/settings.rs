@@ -42,7 +42,10 @@ pub async fn put_consistency(call: &Call<'_>) -> Result<Response> {
 }
 
 pub async fn get_last_access_time(call: &Call<'_>) -> Result<Response> {
-    Ok(storagegrid_value("LastAccessTime", if call.bucket()?.track_last_access { "enabled" } else { "disabled" }))
+    Ok(storagegrid_value(
+        "LastAccessTime",
+        if call.bucket()?.access_tracked_since.is_some() { "enabled" } else { "disabled" },
+    ))
 }
 
 pub async fn put_last_access_time(call: &Call<'_>) -> Result<Response> {

@@ -36,6 +36,7 @@ impl OpenSource {
     pub async fn open(call: &Call<'_>) -> Result<Self> {
         let (name, customer_key) = (call.copy_source()?, SOURCE_KEY.parse(call)?);
         let object = call.found_source(&name).await?.clone();
+        object.check_readable()?;
         let cipher = object.cipher(customer_key.as_ref()).await?;
         match ON_COPY_SOURCE.check(&call.headers, &object.version.summary)? {
             Freshness::Modified => Ok(Self { name, object, cipher }),

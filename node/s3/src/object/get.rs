@@ -43,7 +43,10 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
     super::restore::add_headers(&mut response, object.cloud_state());
     match call.operation {
         Operation::HeadObject => Ok(response.with_length_only(span.end - span.start)),
-        _ => with_bytes(response, span.end - span.start, object.reader(span, cipher)).await,
+        _ => {
+            object.check_readable()?;
+            with_bytes(response, span.end - span.start, object.reader(span, cipher)).await
+        }
     }
 }
 

@@ -58,6 +58,7 @@ pub async fn select(call: &Call<'_>) -> Result<Response> {
     let request::Options { request, wants_progress } = request::parse(call.body())?;
     let customer_key = encryption::key_for_reading(call)?;
     let object = call.found().await?;
+    object.check_readable()?;
     let cipher = object.cipher(customer_key.as_ref()).await?;
 
     let (worker, permit) = call.s3.scanners.admit()?;

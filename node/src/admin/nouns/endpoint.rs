@@ -33,7 +33,7 @@ pub struct Command {
 enum Verb {
     /// Register an endpoint. A cloud pool is tried first, by writing and deleting a small object
     Add(Add),
-    /// Give an endpoint a new address or new credentials
+    /// Give an endpoint a new address or new credentials. At the same address, its region and authorities stay
     Update(Update),
     /// List the endpoints, without their secrets
     List,
@@ -137,8 +137,9 @@ impl Access {
             open_cloud_store(pool, &connection, keyring).map_err(unusable)?,
             format!("ballast/probe-{:016x}", ballast_io::random()),
         );
-        store.put(&name, vec!["Ballast is trying this pool.".into()]).await.map_err(|error| unusable(error.into()))?;
-        store.delete(&name).await.map_err(|error| unusable(error.into()))?;
+        let written = store.put(&name, vec!["Ballast is trying this pool.".into()]).await;
+        // A write that is reported as failed may have left its object all the same.
+        written.and(store.delete(&name).await).map_err(|error| unusable(error.into()))?;
         Ok(connection)
     }
 }
@@ -214,11 +215,22 @@ impl Operation for Update {
     const PATH: &'static str = "endpoint/update";
     type Reply = Vec<Row>;
 
-    async fn run(self, host: &Host) -> Result<Vec<Row>, ApiError> {
+    async fn run(mut self, host: &Host) -> Result<Vec<Row>, ApiError> {
         let snapshot = host.catalog.current().await?;
-        let endpoint = find(&snapshot, &self.name)?;
-        change(host, EndpointChange::Reconnect(endpoint.id, self.access.connect(&snapshot, &endpoint.role).await?))
-            .await
+        let Endpoint { id, role, connection: old, .. } = &**find(&snapshot, &self.name)?;
+        let is_moved = self.access.url != old.url;
+        if !is_moved {
+            self.access.region.get_or_insert_with(|| old.region.clone());
+            self.access.authorities = self.access.authorities.take().or(old.authorities.clone());
+        }
+        let connection = self.access.connect(&snapshot, role).await?;
+        if is_moved && let EndpointRole::CloudPool(pool) = role {
+            let store = open_cloud_store(pool, &connection, snapshot.keyring().map_err(CatalogError::from)?)?;
+            if !host.grid.is_home_of_pool(&*store, *id).await? {
+                return Err(ApiError::Refused(format!("the pool's objects are not at {}", connection.url)));
+            }
+        }
+        change(host, EndpointChange::Reconnect(*id, connection)).await
     }
 }
 

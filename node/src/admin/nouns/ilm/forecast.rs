@@ -23,7 +23,7 @@ fn setting(
     at: Option<&str>,
 ) -> Result<(Option<Arc<IlmPolicy>>, Timestamp), ApiError> {
     let policy = source.map(|source| parse(host, catalog, source)).transpose()?.or(catalog.ilm().policy.clone());
-    Ok((policy, at.map_or(Ok(host.catalog.trusted_time()), parse_time).map_err(ApiError::Invalid)?))
+    Ok((policy, at.map_or(Ok(host.catalog.age_time()), parse_time).map_err(ApiError::Invalid)?))
 }
 
 fn version_id(text: Option<String>) -> Result<Option<VersionId>, ApiError> {

@@ -8,7 +8,7 @@ use crate::admin::{
     output::{Progress, size},
 };
 use anyhow::Result;
-use ballast_catalog::{Change, IlmChange, IlmPolicy, Snapshot};
+use ballast_catalog::{Change, IlmChange, IlmPolicy, Settings, Snapshot};
 use ballast_grid::Fate;
 use ballast_types::NodeId;
 use forecast::{Explain, Survey};
@@ -57,6 +57,8 @@ enum Verb {
     Watch,
     /// Give a node a grade, such as ssd, by which pools choose it
     Grade(Grade),
+    /// Vouch for the nodes' clocks after an outage, so that lifecycle and ILM rules catch up with them
+    ConfirmClock,
 }
 
 impl Command {
@@ -83,6 +85,13 @@ impl Command {
                 session.run(&Activate { policy: None, allow_deletions: false }, |_| "No policy is in force.")
             }
             Verb::Watch => watch(session),
+            Verb::ConfirmClock => {
+                let Shown { wall_clock, age_clock, .. } = session.call(&Show {})?;
+                session.confirm(&format!(
+                    "Rules take the time to be {age_clock}. They will delete for good whatever is due by {wall_clock}."
+                ))?;
+                session.run(&ConfirmClock {}, |shown| format!("Rules take the time to be {}.", shown.age_clock))
+            }
             Verb::Grade(grade) => session.run(&grade, Shown::to_text),
         }
     }
@@ -118,6 +127,7 @@ fn watch(session: &Session) -> Result<()> {
 
 pub fn routes(routes: &mut Routes) {
     routes.add::<Show>().add::<Check>().add::<Activate>().add::<Grade>().add::<Survey>().add::<Explain>();
+    routes.add::<ConfirmClock>();
 }
 
 fn parse(host: &Host, catalog: &Snapshot, source: &str) -> Result<Arc<IlmPolicy>, ApiError> {
@@ -139,14 +149,24 @@ struct Shown {
     policy: Option<String>,
     /// By node id.
     grades: BTreeMap<String, String>,
+    /// The one rule that the cluster's protection setting stands for, in TOML. It holds while there is no policy.
+    default_policy: String,
+    /// Why the cluster can no longer meet the policy.
+    problem: Option<String>,
+    /// The time by which rules judge an object's age.
+    age_clock: String,
+    wall_clock: String,
 }
 
 impl Shown {
     /// It is itself a policy file.
     fn to_text(&self) -> String {
         let grades = self.grades.iter().map(|(node, grade)| format!("# Node {node} has the grade {grade}.\n"));
-        let none = "# No policy is in force: the cluster's protection setting holds for every object.";
-        grades.collect::<String>() + self.policy.as_deref().unwrap_or(none)
+        let problem =
+            self.problem.iter().map(|cause| format!("# The cluster can no longer meet this policy: {cause}\n"));
+        let none =
+            format!("# No policy is in force, so the protection setting stands for this one.\n{}", self.default_policy);
+        grades.chain(problem).collect::<String>() + self.policy.as_ref().unwrap_or(&none)
     }
 }
 
@@ -156,9 +176,20 @@ impl Operation for Show {
     type Reply = Shown;
 
     async fn run(self, host: &Host) -> Result<Shown, ApiError> {
-        let ilm = host.catalog.current().await?.ilm().clone();
-        let grades = ilm.grades.iter().map(|(node, grade)| (node.to_string(), grade.clone())).collect();
-        Ok(Shown { policy: ilm.policy.as_ref().map(|policy| policy.source.clone()), grades })
+        let catalog = host.catalog.current().await?;
+        let (ilm, Settings { protection, ingest, .. }) = (catalog.ilm(), catalog.settings());
+        let policy = ilm.policy.as_ref().map(|policy| policy.source.clone());
+        Ok(Shown {
+            grades: ilm.grades.iter().map(|(node, grade)| (node.to_string(), grade.clone())).collect(),
+            default_policy: format!(
+                "[[rule]]\nname = \"default\"\ningest = \"{ingest}\"\n\
+                 period = [{{ from_day = 0, place = [{{ protection = \"{protection}\" }}] }}]\n"
+            ),
+            problem: policy.as_ref().and_then(|source| file::read(source, &host.grid, &catalog).err()),
+            age_clock: host.catalog.age_time().to_string(),
+            wall_clock: ballast_io::wall_clock().to_string(),
+            policy,
+        })
     }
 }
 
@@ -225,6 +256,20 @@ impl Operation for Grade {
 
     async fn run(self, host: &Host) -> Result<Shown, ApiError> {
         host.catalog.change(Change::Ilm(IlmChange::SetGrade(NodeId(self.node), self.grade))).await?;
+        Show {}.run(host).await
+    }
+}
+
+/// Bring the clock by which objects age up to the time that most nodes show
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct ConfirmClock {}
+
+impl Operation for ConfirmClock {
+    const PATH: &'static str = "ilm/confirm-clock";
+    type Reply = Shown;
+
+    async fn run(self, host: &Host) -> Result<Shown, ApiError> {
+        host.catalog.change(Change::Ilm(IlmChange::ConfirmClock)).await?;
         Show {}.run(host).await
     }
 }

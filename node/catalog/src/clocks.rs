@@ -1,12 +1,13 @@
-//! The clock by which retentions end. A wall clock that jumps ahead does not take it along.
+//! The clocks by which retentions end and objects age. A wall clock that jumps ahead does not take them along.
 //!
-//! It advances with the monotonic clock, and is steered slowly towards the time that most nodes show. Nodes record its
+//! Each advances with the monotonic clock, and is steered slowly towards the time that most nodes show. Nodes record its
 //! readings in the system range, and a node that starts goes on from the latest. Time that nothing could measure, as
-//! when every machine was off, is made up gradually. So after an outage a retention ends late, never at once.
+//! when every machine was off, is made up gradually. So after an outage things end late, never at once.
 
 use crate::{Snapshot, records::ClockMark};
 use ballast_io::{Instant, boot, now};
 use ballast_types::{NodeId, Timestamp};
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 /// One part in this many: the most that the kernel lets time discipline change a clock's rate.
@@ -14,14 +15,40 @@ const STEER_RATIO: u32 = 2000;
 /// One part in this many, while unmeasured time is being made up.
 const MAKE_UP_RATIO: u32 = 100;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum ClockKind {
+    /// For retentions. It starts with the first bucket that has Object Lock, and nobody can set it.
+    Lock,
+    /// For lifecycle and ILM rules. It starts with the first bucket, and the operator can bring it up to the present.
+    Age,
+}
+
+impl ClockKind {
+    pub const ALL: [Self; 2] = [Self::Lock, Self::Age];
+
+    /// The most measured time that a power cut can cost the clock.
+    pub fn mark_interval(self) -> Duration {
+        Duration::from_secs(if self == Self::Lock { 30 } else { 300 })
+    }
+
+    /// A longer gap in the age clock may be a wall clock that is wrong, and waits for the operator's word.
+    fn most_made_up(self) -> Duration {
+        if self == Self::Lock { Duration::MAX } else { Duration::from_secs(3600) }
+    }
+
+    pub fn marks(self, snapshot: &Snapshot) -> impl Iterator<Item = &ClockMark> {
+        snapshot.clock_marks.values().map(|mark| &**mark).filter(move |mark| mark.kind == self)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct LockClock {
+pub(crate) struct Clock {
     read_at: Instant,
     /// Since 1970. Finer than a `Timestamp`, as one step steers by less than a millisecond.
     reading: Duration,
     /// How much of the gap to the wall clocks arose while nothing measured time.
     unmeasured: Duration,
-    /// False until the cluster has its first bucket with Object Lock.
+    /// False until the cluster has the bucket that starts the clock.
     follows_marks: bool,
 }
 
@@ -29,21 +56,21 @@ fn since_1970(time: Timestamp) -> Duration {
     time.since(Timestamp::default())
 }
 
-impl LockClock {
+impl Clock {
     pub fn time(&self) -> Timestamp {
         Timestamp::default() + self.reading.saturating_add(self.read_at.elapsed())
     }
 
     /// Moves a clock on, or starts one. `wall` is the time that most nodes show.
-    pub fn step(clock: Option<Self>, snapshot: &Snapshot, wall: Timestamp) -> Self {
-        let marks = || snapshot.clock_marks.values();
+    pub fn step(clock: Option<Self>, kind: ClockKind, snapshot: &Snapshot, wall: Timestamp) -> Self {
+        let marks = || kind.marks(snapshot);
         match clock.filter(|clock| clock.follows_marks || marks().next().is_none()) {
             Some(clock) => clock.steered(marks().map(|mark| mark.time).max().unwrap_or_default(), wall),
             None => {
                 let latest = marks().map(|mark| mark.time + mark.measured_age()).max();
                 let start = latest.unwrap_or(wall);
-                let follows_marks = latest.is_some();
-                Self { read_at: now(), reading: since_1970(start), unmeasured: wall.since(start), follows_marks }
+                let (unmeasured, follows_marks) = (wall.since(start).min(kind.most_made_up()), latest.is_some());
+                Self { read_at: now(), reading: since_1970(start), unmeasured, follows_marks }
             }
         }
     }
@@ -61,8 +88,8 @@ impl LockClock {
 }
 
 impl ClockMark {
-    pub fn new(node: NodeId, time: Timestamp) -> Self {
-        Self { node, time, boot: boot().map(|boot| (boot.id, boot.uptime)) }
+    pub fn new(kind: ClockKind, node: NodeId, time: Timestamp) -> Self {
+        Self { kind, node, time, boot: boot().map(|boot| (boot.id, boot.uptime)) }
     }
 
     /// Zero unless the mark was made on this machine since it last booted.

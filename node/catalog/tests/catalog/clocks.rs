@@ -1,6 +1,7 @@
-//! The lock clock against true time, which the test's own machine keeps.
+//! The lock clock and the age clock against true time, which the test's own machine keeps.
 
 use crate::world::{TestNode, World, secs};
+use ballast_catalog::{Change, IlmChange};
 use ballast_io::{sim, sleep, wall_clock};
 use std::ops::RangeInclusive;
 
@@ -126,5 +127,45 @@ fn a_clock_that_was_wrong_before_the_first_locked_bucket_is_forgotten() {
         world.make_bucket("locked", true).await;
         node.machine.jump_wall_clock(YEAR_MILLIS);
         assert_ahead_by(node, ON_TIME).await;
+    });
+}
+
+/// How many seconds the age clock is ahead.
+async fn age_lead(node: &TestNode) -> i64 {
+    node.wait_for_lease().await;
+    node.run(async |catalog| catalog.age_time()).await.as_secs() as i64 - wall_clock().as_secs() as i64
+}
+
+#[test]
+fn objects_do_not_age_by_a_clock_that_boots_a_year_ahead_and_stays_there() {
+    sim::run(0, async {
+        let world = World::new(1).await;
+        world.make_bucket("plain", false).await;
+        let node = &world.nodes[0];
+        node.machine.lose_power();
+        node.machine.jump_wall_clock(YEAR_MILLIS);
+        node.start().await;
+        assert!(age_lead(node).await <= 0);
+        sleep(secs(1000)).await;
+        assert!(age_lead(node).await <= 10, "it makes up a hundredth at most");
+        assert!(node.run(async |catalog| catalog.age_clock_lag()).await > secs(364 * 86_400));
+    });
+}
+
+#[test]
+fn the_operator_brings_the_age_clock_up_after_an_outage_and_not_the_lock_clock() {
+    sim::run(0, async {
+        let world = with_locked_bucket(3).await;
+        world.nodes.iter().for_each(|node| node.machine.lose_power());
+        sleep(secs(30 * 86_400)).await;
+        for node in &world.nodes {
+            node.start().await;
+        }
+        assert!(age_lead(&world.nodes[1]).await <= -30 * 86_400);
+        world.nodes[1].change(Change::Ilm(IlmChange::ConfirmClock)).await.unwrap();
+        for node in &world.nodes {
+            assert!((-2..=0).contains(&age_lead(node).await));
+            assert_ahead_by(node, i64::MIN..=-29 * 86_400_000).await;
+        }
     });
 }
