@@ -1,6 +1,7 @@
 //! The `ballast` binary.
 
 mod admin;
+mod backup;
 mod config;
 mod console;
 mod data_dir;
@@ -36,6 +37,8 @@ enum Command {
     Disk(offline::Command),
     /// Check that this machine can run a node, and give the cure for what is wrong
     Doctor(Box<doctor::Command>),
+    /// Check a backup, or restore a node from one
+    Backup(backup::Command),
     /// Run a cluster of several nodes on this machine, to try things out
     Demo(demo::Command),
     /// Print the script that completes these commands in a shell
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
         Command::Admin(command) => command.run(),
         Command::Disk(command) => command.run(),
         Command::Doctor(command) => command.run(),
+        Command::Backup(command) => command.run(),
         Command::Demo(command) => command.run(),
         Command::Completions { shell } => print_completions(shell),
         Command::Openapi => admin::output::print(&format!("{:#}", admin::openapi::document())).map_err(Into::into),

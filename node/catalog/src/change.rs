@@ -20,6 +20,8 @@ pub enum Change {
     Bucket(BucketId, BucketChange),
     Ilm(IlmChange),
     Endpoint(EndpointChange),
+    /// Ends the [`RestoreHold`](crate::RestoreHold), if there is one.
+    AcceptRestore,
     Login(LoginChange),
 }
 

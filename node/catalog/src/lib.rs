@@ -23,7 +23,7 @@ pub use change::{
 pub use key_store::{KeyFile, KeyStore, MemoryKeyStore};
 pub use keyring::{ClusterKey, ClusterKeyId, KeyError, Keyring, Wrapped};
 pub use lease::{CUT_OFF_SERVICE, LEASE};
-pub use logic::SystemLogic;
+pub use logic::{Heir, SystemLogic};
 pub use records::{
     Revision, acl::*, bucket::*, endpoint::*, ilm::*, lifecycle::*, login::*, members::*, replication::*, settings::*,
     tenant::*,

@@ -1,8 +1,8 @@
 //! The whole catalog at one revision. Its maps are persistent, so a change copies only what it touches.
 
 use crate::{
-    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, KeyError, Keyring, Login, Node, Revision,
-    Settings, Tenant, User,
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, KeyError, Keyring, Login, Node, RestoreHold,
+    Revision, Settings, Tenant, User,
     clocks::ClockKind,
     keyring::SealedKeys,
     records::{Absence, ClockMark, Key, Record},
@@ -23,7 +23,8 @@ pub struct Snapshot {
     settings: Arc<Settings>,
     nodes: OrdMap<NodeId, Arc<Node>>,
     disks: OrdMap<DiskId, Arc<Disk>>,
-    join_tokens: OrdMap<Fingerprint, Arc<JoinToken>>,
+    restore_hold: Option<Arc<RestoreHold>>,
+    pub(crate) join_tokens: OrdMap<Fingerprint, Arc<JoinToken>>,
     ilm: Arc<Ilm>,
     endpoints: OrdMap<EndpointId, Arc<Endpoint>>,
     tenants: OrdMap<TenantId, Arc<Tenant>>,
@@ -71,6 +72,10 @@ impl Snapshot {
     /// Expired and spent tokens included.
     pub fn join_token(&self, digest: Fingerprint) -> Option<&Arc<JoinToken>> {
         self.join_tokens.get(&digest)
+    }
+
+    pub fn restore_hold(&self) -> Option<&RestoreHold> {
+        self.restore_hold.as_deref()
     }
 
     pub fn ilm(&self) -> &Arc<Ilm> {
@@ -169,6 +174,7 @@ impl Snapshot {
             Record::AccessKey(key) => _ = self.access_keys.insert(key.id.clone(), key),
             Record::JoinToken(token) => _ = self.join_tokens.insert(token.digest, token),
             Record::Login(login) => _ = self.logins.insert(login.name.clone(), login),
+            Record::RestoreHold(hold) => self.restore_hold = Some(hold),
             Record::Bucket(bucket) => self.put_bucket(bucket),
         }
     }
@@ -188,6 +194,7 @@ impl Snapshot {
             Key::AccessKey(id) => _ = self.access_keys.remove(id),
             Key::JoinToken(digest) => _ = self.join_tokens.remove(digest),
             Key::Login(name) => _ = self.logins.remove(name),
+            Key::RestoreHold() => self.restore_hold = None,
             Key::Bucket(id) => self.remove_bucket(*id),
         }
     }

@@ -57,6 +57,16 @@ impl Metadata {
         }
     }
 
+    /// It blocks.
+    pub(crate) fn erase(&self) -> io::Result<()> {
+        match self {
+            Self::Directory(path) if path.exists() => std::fs::remove_dir_all(path)?,
+            Self::Directory(_) => {}
+            Self::Simulated(storage) => storage.erase(),
+        }
+        Ok(())
+    }
+
     pub(crate) async fn open(self, cores: usize, options: ballast_meta::Options) -> Result<Storage, StartError> {
         match self {
             Self::Directory(path) => {

@@ -1,7 +1,12 @@
 //! Why a node cannot start or go on, and why a change of members was not made.
 
 use ballast_catalog::CatalogError;
+use ballast_meta::OpenError;
 use ballast_types::{DiskId, FormatError, NodeId};
+
+const WAYS_BACK: &str = "If it is the only node, run `ballast backup restore` with its disks and an empty \
+    data directory. Otherwise get a token from `ballast admin node rebuild` on another node, and start this one with \
+    --join, its old disks and an empty data directory";
 
 /// Each is one line, with the cause and the cure.
 #[derive(Debug, thiserror::Error)]
@@ -18,10 +23,9 @@ pub enum StartError {
     JoinUnfinished,
     #[error("this node began to found a cluster: start it without --join, or empty its data directory and disks")]
     FoundingUnfinished,
-    #[error(
-        "this node's metadata is lost, as {0}: get a token from `ballast admin node rebuild` on another node, and start \
-         this one with --join, its old disks and an empty data directory"
-    )]
+    #[error("a restore into this data directory did not finish: run `ballast backup restore` again")]
+    RestoreUnfinished,
+    #[error("this node's metadata is lost, as {0}. {WAYS_BACK}")]
     MetadataLost(&'static str),
     #[error(
         "node {0} has been removed from its cluster: to use this machine again, empty its data directory and erase its \
@@ -30,10 +34,10 @@ pub enum StartError {
     Removed(NodeId),
     #[error("the cluster has switched on format level {0}, which this release cannot read: run a newer release")]
     FormatsTooNew(u32),
-    #[error("this node's metadata store has failed: {0}")]
+    #[error("this node's metadata store has failed: {0}. If a restart does not cure that, keep its disks. {WAYS_BACK}")]
     Metadata(String),
     #[error(transparent)]
-    OpenMetadata(#[from] ballast_meta::OpenError),
+    OpenMetadata(OpenError),
     #[error("cannot found the cluster: {0}")]
     Founding(CatalogError),
     #[error(transparent)]
@@ -44,6 +48,15 @@ pub enum StartError {
     Io(#[from] std::io::Error),
     #[error(transparent)]
     Core(#[from] ballast_io::CoreStopped),
+}
+
+impl From<OpenError> for StartError {
+    fn from(error: OpenError) -> Self {
+        match error {
+            OpenError::Store(_) | OpenError::Records(_) => Self::Metadata(error.to_string()),
+            other => Self::OpenMetadata(other),
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -8,7 +8,7 @@ use crate::{
 use ballast_catalog::NewNode;
 use ballast_peer::{Authority, Fingerprint, Member, Members, NodeKey};
 use ballast_types::{ClusterId, NodeId};
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, net::SocketAddr};
 
 const FOUNDER: NodeId = NodeId(1);
 
@@ -26,6 +26,7 @@ pub(crate) async fn establish(
             survey.check(Some(&member))?;
             return Ok((*member, survey));
         }
+        Some(Record::Restoring) => return Err(StartError::RestoreUnfinished),
         _ if has_metadata => return Err(StartError::MetadataLost("its identity file is missing")),
         Some(Record::Applicant(applicant)) => Some(applicant),
         None => None,
@@ -55,11 +56,11 @@ fn check_restart(config: &NodeConfig, member: &Membership, has_metadata: bool) -
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Applicant {
     key: Option<NodeKey>,
-    fingerprint: Fingerprint,
+    pub fingerprint: Fingerprint,
 }
 
 impl Applicant {
-    fn new(tls: bool) -> Result<Self, StartError> {
+    pub fn new(tls: bool) -> Result<Self, StartError> {
         let key = tls.then(NodeKey::generate).transpose()?;
         let fingerprint = match &key {
             Some(key) => key.public_key()?.fingerprint(),
@@ -72,16 +73,22 @@ impl Applicant {
 fn found(config: &NodeConfig) -> Result<Membership, StartError> {
     let mut id = [0; 16];
     ballast_io::fill_random(&mut id);
-    let (cluster, Applicant { key, fingerprint }) = (ClusterId(u128::from_le_bytes(id)), Applicant::new(config.tls)?);
+    sole_member(ClusterId(u128::from_le_bytes(id)), FOUNDER, config.address, Applicant::new(config.tls)?)
+}
+
+/// A node that knows no other, under a certificate authority of its own.
+pub(crate) fn sole_member(
+    cluster: ClusterId,
+    node: NodeId,
+    address: SocketAddr,
+    Applicant { key, fingerprint }: Applicant,
+) -> Result<Membership, StartError> {
     Ok(Membership {
         cluster,
-        node: FOUNDER,
+        node,
         stage: Stage::Founding,
-        keys: key.zip(config.tls.then(|| Authority::generate(cluster)).transpose()?),
-        members: Members {
-            revision: 0,
-            nodes: [(FOUNDER, Member { address: config.address, key: fingerprint })].into(),
-        },
+        keys: key.map(|key| Authority::generate(cluster).map(|authority| (key, authority))).transpose()?,
+        members: Members { revision: 0, nodes: [(node, Member { address, key: fingerprint })].into() },
         disks: Default::default(),
         past_names: BTreeSet::new(),
     })

@@ -3,6 +3,7 @@
 //! Each core makes a [`Seat`], and one of them calls [`Node::start`] with all the seats. Every seat then holds its
 //! [`Core`]: that core's services, and the operations on members. [`testing::SimCluster`] does all this for a test.
 
+pub mod backup;
 mod bays;
 mod config;
 mod error;

@@ -40,7 +40,11 @@ impl MirrorWatch {
 pub(crate) fn warning(node: NodeId, mirror: Option<Mirror>, is_alone: bool) -> Option<String> {
     let (devices, lacking) = mirror.map_or((1, 0), |mirror| (mirror.devices, mirror.lacking));
     if is_alone && devices.saturating_sub(lacking) < 2 {
-        let cure = if lacking > 0 { "mend its mirror" } else { "add nodes, or put its data directory on a mirror" };
+        let cure = if lacking > 0 {
+            "mend its mirror"
+        } else {
+            "add nodes, or put its data directory on a mirror, and take backups"
+        };
         return Some(format!("metadata has only one copy, on node {node}, and every object needs it: {cure}"));
     }
     (lacking > 0).then(|| format!("the metadata mirror of node {node} lacks {lacking} of its {devices} devices"))

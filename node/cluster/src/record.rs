@@ -37,6 +37,8 @@ pub(crate) enum Record {
     /// Saved before the node asks to join, so that asking again after a crash makes no second member.
     Applicant(Applicant),
     Member(Box<Membership>),
+    /// The metadata is what a restore from a backup has written so far.
+    Restoring,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -82,7 +84,10 @@ fn parse(bytes: &[u8]) -> Result<Record, StartError> {
 
 /// Whether the node's first start is behind it, so that it needs neither a token nor what founds a cluster. It blocks.
 pub fn is_established(store: &dyn RecordStore) -> Result<bool, StartError> {
-    Ok(matches!(read(store)?, Some(Record::Member(member)) if member.stage != Stage::Founding))
+    match read(store)? {
+        Some(Record::Restoring) => Err(StartError::RestoreUnfinished),
+        record => Ok(matches!(record, Some(Record::Member(member)) if member.stage != Stage::Founding)),
+    }
 }
 
 /// From the stored bytes of a node's record. `None` if it has yet to be admitted to one.

@@ -4,7 +4,7 @@ use crate::{
     Core, member_disks, member_nodes,
     mirror::{self, Mirror},
 };
-use ballast_catalog::{MemberState, Protection, Snapshot};
+use ballast_catalog::{MemberState, Protection, RestoreHold, Snapshot};
 use ballast_grid::Scheme;
 use ballast_meta::{RangeInfo, ReplicaStatus, Role};
 use ballast_peer::{Liveness, Message, Service};
@@ -220,6 +220,7 @@ impl Core {
                 "lifecycle and ILM rules are {lag_hours} h behind this node's clock: if it is right, run `ballast admin ilm confirm-clock`"
             ));
         }
+        status.warnings.extend(snapshot.restore_hold().map(hold_warning));
         if status.repair_backlog > 0 {
             status.degrade(format!("{} items await repair or a check", status.repair_backlog));
         }
@@ -316,6 +317,13 @@ impl Core {
     }
 }
 
+fn hold_warning(RestoreHold { backup_time }: &RestoreHold) -> String {
+    format!(
+        "restored from the backup of {backup_time}: no space is freed, and lifecycle rules, ILM and replication wait, \
+         until `ballast admin backup accept`"
+    )
+}
+
 fn list_disks(status: &mut Status, snapshot: &Snapshot, reports: &BTreeMap<NodeId, Report>) {
     for disk in member_disks(snapshot) {
         let (id, node, report) = (disk.id, disk.node, reports.get(&disk.node));
@@ -377,8 +385,9 @@ impl Status {
         if report.ranges.leaderless > 0 {
             self.degrade(format!("{} metadata replicas on node {id} know no leader", report.ranges.leaderless));
         }
+        let cure = if report.ranges.alone > 0 { "; if a restart does not cure it, see `ballast backup`" } else { "" };
         for cause in &report.ranges.failures {
-            self.degrade(format!("a metadata replica on node {id} has stopped: {cause}"));
+            self.degrade(format!("a metadata replica on node {id} has stopped: {cause}{cure}"));
         }
         self.warnings.extend(mirror::warning(id, report.mirror, report.ranges.alone > 0));
         self.warnings.extend(report.unused_devices.iter().map(|cause| format!("on node {id}, {cause}")));

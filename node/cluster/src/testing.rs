@@ -15,12 +15,15 @@
 //! ```
 
 use crate::{
-    Core, Founding, Health, Metadata, Node, NodeConfig, Seat, StartError, Token, Tuning, record::MemoryRecordStore,
+    Core, Founding, Health, Metadata, Node, NodeConfig, Seat, StartError, Token, Tuning,
+    backup::{Backup, Restore, RestoreError, Restored},
+    record::MemoryRecordStore,
 };
 use ballast_catalog::{Credentials, JoinPurpose, MemoryKeyStore, Settings};
+use ballast_grid::Witness;
 use ballast_io::{CoreHandle, Device, net::Listener, now, sim, sleep, spawn};
 use ballast_meta::SimulatedStorage;
-use ballast_types::FormatLevel;
+use ballast_types::{DiskId, FormatLevel};
 use std::{
     cell::{Cell, RefCell},
     net::SocketAddr,
@@ -155,6 +158,19 @@ impl SimNode {
     pub fn lose_metadata(&self) {
         self.machine.kill();
         self.data_dir.borrow_mut().metadata = SimulatedStorage::new(self.machine);
+    }
+
+    /// Restores a backup into its data directory, with the disks that it has now.
+    pub async fn restore(
+        &self,
+        backup: Backup<&[u8]>,
+        absent: &[DiskId],
+        witness: &mut dyn Witness,
+    ) -> Result<Restored, RestoreError> {
+        let NodeConfig { record, cluster_keys, tuning, tls, .. } = self.config(([0; 4], 0).into());
+        let (disks, absent) = (self.disks.borrow().iter().copied().map(Device::from).collect(), absent.to_vec());
+        let metadata = Metadata::Simulated(self.metadata());
+        Restore { disks, absent, record, cluster_keys, metadata, options: tuning.meta, tls }.run(backup, witness).await
     }
 
     /// For faults in its logs and its store.

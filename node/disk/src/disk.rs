@@ -180,16 +180,9 @@ impl Disk {
     async fn describe(&self, mut first: Located) -> Result<Option<StoredShard>, DiskError> {
         loop {
             let (record, _) = first;
-            let read = self.shared.medium.read_spans(&[record.header_span(&self.shared.layout)]).await;
+            let shard = record.describe(&self.shared.medium, &self.shared.layout).await;
             if self.shared.is_current(&first) {
-                let header = read.iter().flatten().find_map(|bytes| record.check_header(bytes));
-                return Ok(Some(StoredShard {
-                    id: record.piece.shard,
-                    len: record.slot.shape.shard_bytes,
-                    owner: header.as_ref().map_or_else(Bytes::new, |header| Bytes::copy_from_slice(header.owner)),
-                    written: header.as_ref().map(|header| header.written).unwrap_or_default(),
-                    damaged: header.is_none(),
-                }));
+                return Ok(Some(shard));
             }
             match self.locate(record.piece.shard).await {
                 Ok(located) => first = located[0],

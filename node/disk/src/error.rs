@@ -46,7 +46,10 @@ const ERASE: &str = "erase it with `ballast disk format --force`";
 pub enum Problem {
     #[error("holds {0}: choose another device, or {ERASE}")]
     Foreign(String),
-    #[error("belongs to another Ballast cluster ({0}): choose another device, or {ERASE}")]
+    #[error(
+        "belongs to another Ballast cluster ({0}): choose another device, or {ERASE}. \
+         If its node's data directory is lost, keep it for `ballast backup restore` or `ballast admin node rebuild`"
+    )]
     OtherCluster(ClusterId),
     #[error("is blank: it has not been formatted as a Ballast disk")]
     Blank,

@@ -9,7 +9,7 @@
 //! the data is written from where it lies in memory.
 
 use crate::{
-    DiskError, Geometry, MAX_OWNER_BYTES, NewShard,
+    DiskError, Geometry, MAX_OWNER_BYTES, NewShard, StoredShard,
     geometry::{BLOCK, Layout},
     medium::Medium,
 };
@@ -224,6 +224,19 @@ impl Record {
                 header.checksums.get((offset / CHECKSUM_SPAN_BYTES) as usize) == Some(&checksum.to_le_bytes())
             })
         })
+    }
+
+    /// The shard that this is the first record of, from its header.
+    pub async fn describe(&self, medium: &Medium, layout: &Layout) -> StoredShard {
+        let read = medium.read_spans(&[self.header_span(layout)]).await;
+        let header = read.iter().flatten().find_map(|bytes| self.check_header(bytes));
+        StoredShard {
+            id: self.piece.shard,
+            len: self.slot.shape.shard_bytes,
+            owner: header.as_ref().map_or_else(Bytes::new, |header| Bytes::copy_from_slice(header.owner)),
+            written: header.as_ref().map(|header| header.written).unwrap_or_default(),
+            damaged: header.is_none(),
+        }
     }
 
     /// Reads the whole record and checks it.

@@ -9,6 +9,7 @@
 //! - `background`: garbage, orphans and lifecycle rules.
 //! - `upkeep`: repair, scrub, drain and rebalancing.
 //! - `activity`: the account that background work gives of itself.
+//! - `reconcile`: bringing the metadata of a backup into line with the disks.
 
 mod activity;
 mod api;
@@ -21,6 +22,7 @@ mod inventory;
 mod logic;
 mod placement;
 mod ranges;
+mod reconcile;
 mod record;
 mod remotes;
 mod replication;
@@ -57,6 +59,7 @@ pub use logic::{
     uploads::UploadState,
 };
 pub use placement::Scheme;
+pub use reconcile::{Finding, FindingKind, ReconcileError, Reconciled, Witness, reconcile};
 pub use record::*;
 pub use remotes::{open_cloud_store, open_s3_client};
 pub use upkeep::{Casualty, Census, UpkeepStatus};

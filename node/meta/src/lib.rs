@@ -7,6 +7,9 @@
 //! core's log and tasks. There its `group` proposes it, `log` makes it durable, and `machine` applies it to `store`.
 
 mod bench;
+mod chunk;
+mod draft;
+mod export;
 mod group;
 mod key;
 mod lane;
@@ -32,6 +35,9 @@ mod view;
 mod wire;
 
 pub use bench::LogicBench;
+pub use chunk::Chunk;
+pub use draft::Draft;
+pub use export::{ExportCursor, ExportError};
 pub use key::{MAX_ROW_BYTES, RowSpan, SYSTEM_ROW};
 pub use log::LogError;
 pub use logic::{Logic, LogicError, Logics};

@@ -2,6 +2,7 @@
 
 use crate::{
     Logics, Meta, OpenError, Options, Storage, Topology,
+    export::{self, Exports},
     lane::Lane,
     machine::{lifecycle, records::Garbage},
     range::StoreId,
@@ -49,6 +50,7 @@ pub(crate) struct Shared {
     pub flusher: Worker,
     /// The node is about to stop, and leads nothing that another could.
     pub is_leaving: AtomicBool,
+    pub exports: Exports,
     recovered: Mutex<Vec<Option<RecoveredLane>>>,
     /// Bounded by the records in the store that it mirrors.
     garbage: (channel::Sender<Garbage>, channel::Receiver<Garbage>),
@@ -80,6 +82,7 @@ impl MetaNode {
             background,
             flusher: Worker::new("meta-checkpoint", 1).map_err(OpenError::Thread)?,
             is_leaving: AtomicBool::new(false),
+            exports: Exports::default(),
             recovered: Mutex::new(recovered.lanes.into_iter().map(Some).collect()),
             garbage: channel::unbounded(),
             failure: OnceLock::new(),
@@ -110,6 +113,7 @@ impl MetaNode {
         }
         if core == 0 {
             spawn_background(node.clone().sweep()).detach();
+            export::start_expiry(node.clone());
         }
         // Lets a group of one elect itself before the first request.
         ballast_io::yield_now().await;

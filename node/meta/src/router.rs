@@ -161,7 +161,8 @@ impl Router {
     }
 
     pub async fn call(&self, node: NodeId, call: &Call, limit: Duration) -> Result<Reply, CallError> {
-        let service = if matches!(call, Call::Chunk { .. }) { Service::Snapshots } else { Service::Ranges };
+        let service =
+            if matches!(call, Call::Chunk { .. } | Call::Export { .. }) { Service::Snapshots } else { Service::Ranges };
         let reply = self.peers.call(node, service, Message::new(call.encode()), limit).await?;
         Reply::decode(&reply.head).map_err(|error| CallError::Unanswered { node, cause: error.to_string() })
     }

@@ -10,13 +10,14 @@
 
 use crate::{
     LogicError, NodeConfig, RowSpan, StoreError,
+    draft::sole_replica,
     key::Space,
-    log::{self, Frame, LogError, Position, RangeLog, Ring, Room},
+    log::{self, Frame, LogError, RangeLog, Ring, Room},
     machine::{
         lifecycle::write_durably,
         records::{self, Garbage, Holding, Identity, LocalRecord, ONLY, Progress, Stored},
     },
-    range::{Descriptor, RangeId, Replica, ReplicaId, Role, StoreId},
+    range::{RangeId, StoreId},
     store::{Batch, Store},
 };
 use ballast_io::{Device, Worker};
@@ -237,12 +238,8 @@ fn adopt_sole_replicas(replicas: &mut BTreeMap<RangeId, Stored>, store: StoreId,
 }
 
 fn first_ranges(identity: &Identity) -> [Stored; 2] {
-    [(RangeId::SYSTEM, RowSpan::system()), (RangeId::FIRST_DATA, RowSpan::data())].map(|(id, span)| {
-        let replica = Replica { id: ReplicaId::new(1, identity.node), store: identity.store, role: Role::Voter };
-        let descriptor = Descriptor { id, span, version: 1, replicas: vec![replica], next_serial: 2 };
-        let progress = Progress { applied: Position::FIRST, time: ballast_io::wall_clock(), size_bytes: 0 };
-        Stored { holding: Holding::new(replica.id, Space::FIRST, descriptor, &progress), progress }
-    })
+    [(RangeId::SYSTEM, RowSpan::system()), (RangeId::FIRST_DATA, RowSpan::data())]
+        .map(|(id, span)| sole_replica(identity, id, span, 0))
 }
 
 /// The lane of a log that no file holds.

@@ -1,7 +1,7 @@
 //! What nodes send each other. No byte from a peer reaches protobuf.
 
 use crate::{
-    MetaError, ReadLevel, RowSpan, SYSTEM_ROW, WriteLevel,
+    Chunk, MetaError, ReadLevel, RowSpan, SYSTEM_ROW, WriteLevel,
     log::{LogEntry, Position},
     machine::records::Progress,
     range::{Descriptor, MAX_COUNTER, RangeId, ReplicaId, StoreId},
@@ -122,14 +122,24 @@ impl RaftMessage {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Query {
-    Logic { row: Bytes, query: Bytes },
-    Directory { row: Bytes, limit: usize },
+    Logic {
+        row: Bytes,
+        query: Bytes,
+    },
+    Directory {
+        row: Bytes,
+        limit: usize,
+    },
+    /// Which node and range have answered.
+    Holder {
+        row: Bytes,
+    },
 }
 
 impl Query {
     pub fn row(&self) -> &[u8] {
         match self {
-            Self::Logic { row, .. } => row,
+            Self::Logic { row, .. } | Self::Holder { row } => row,
             Self::Directory { .. } => SYSTEM_ROW,
         }
     }
@@ -157,7 +167,7 @@ impl Request {
             Self::Write { row, command: payload, .. } | Self::Read(Query::Logic { row, query: payload }, _) => {
                 (row, payload.len())
             }
-            Self::Read(Query::Directory { row, .. }, _) => (row, 0),
+            Self::Read(Query::Directory { row, .. } | Query::Holder { row }, _) => (row, 0),
             Self::Publish(_) => return false,
         };
         row.len() > crate::MAX_ROW_BYTES || payload_bytes > crate::MAX_COMMAND_BYTES
@@ -189,7 +199,7 @@ pub(crate) struct Route {
     pub leader: Option<NodeId>,
 }
 
-/// On `Service::Ranges`, or on `Service::Snapshots` if it is part of a snapshot.
+/// On `Service::Ranges`, or on `Service::Snapshots` if it carries a chunk.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Call {
     Request(Request),
@@ -205,12 +215,15 @@ pub(crate) enum Call {
         to: ReplicaId,
         progress: Progress,
     },
-    /// Keys come without their space.
     Chunk {
         session: u64,
         number: u64,
-        pairs: Vec<(Bytes, Bytes)>,
+        pairs: Chunk,
         is_last: bool,
+    },
+    BeginExport(RangeId),
+    Export {
+        ticket: u64,
     },
 }
 
@@ -228,6 +241,14 @@ pub(crate) enum Reply {
     Done,
     /// Nothing was done.
     Refused(String),
+    ExportBegun {
+        span: RowSpan,
+        ticket: u64,
+    },
+    Exported {
+        chunk: Chunk,
+        next: Option<u64>,
+    },
 }
 
 impl Format for Reply {

@@ -1,6 +1,6 @@
 //! What each core does from its start to its end. The first also assembles the node, and serves the admin API.
 
-use super::{HostDisks, News, Plan, gate::Gate, greeting::greeting, sockets::CoreSockets};
+use super::{HostDisks, METADATA, News, Plan, gate::Gate, greeting::greeting, sockets::CoreSockets};
 use crate::{
     admin::{AdminApi, Host, output, relay},
     config::span_or,
@@ -24,7 +24,6 @@ use std::{
 
 /// Long enough for a load balancer that checks every second to see two failures.
 const DRAIN_NOTICE_IN_A_CLUSTER: Duration = Duration::from_secs(3);
-const METADATA: &str = "meta";
 const MAX_ADMIN_CONNECTIONS: usize = 256;
 
 type Channel<T> = (channel::Sender<T>, channel::Receiver<T>);

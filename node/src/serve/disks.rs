@@ -54,6 +54,11 @@ pub fn remembered_paths(config: &Config) -> BTreeSet<PathBuf> {
     serde_json::from_slice::<Remembered>(&bytes).unwrap_or_default().hints(config)
 }
 
+/// A start that names no disk looks for these.
+pub fn remember_disks(data_dir: &DataDir, given: Vec<PathBuf>) -> Result<()> {
+    Remembered::update(data_dir, |remembered| remembered.given = given)
+}
+
 /// The devices for this start.
 pub fn offers(config: &Config, data_dir: &DataDir) -> Result<Vec<Offer>> {
     let mut given: Vec<_> = config.disks.iter().map(|disk| disk.0.clone()).collect();
@@ -135,6 +140,6 @@ impl HostDisks {
         if given.is_empty() {
             return Ok(());
         }
-        self.worker.run(move || Remembered::update(&data_dir, |remembered| remembered.given = given)).await
+        self.worker.run(move || remember_disks(&data_dir, given)).await
     }
 }

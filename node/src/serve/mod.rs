@@ -11,7 +11,7 @@ mod sockets;
 mod spares;
 mod tls;
 
-pub use disks::{HostDisks, remembered_paths};
+pub use disks::{HostDisks, remember_disks, remembered_paths};
 pub use spares::Spare;
 pub use tls::ServedCertificate;
 
@@ -37,6 +37,7 @@ use std::{
 };
 
 const IDENTITY: &str = "identity";
+pub const METADATA: &str = "meta";
 
 /// What every core may read.
 pub struct Plan {
@@ -187,7 +188,7 @@ pub fn cluster_in(data_dir: &Path) -> Result<Option<ClusterId>> {
     }
 }
 
-struct IdentityFile(Arc<DataDir>);
+pub struct IdentityFile(pub Arc<DataDir>);
 
 impl RecordStore for IdentityFile {
     fn load(&self) -> io::Result<Option<Vec<u8>>> {

@@ -53,3 +53,13 @@ pub fn stored_root_keys(data_dir: &DataDir) -> Result<Credentials> {
     };
     Ok(Credentials { access_key: value("AWS_ACCESS_KEY_ID")?, secret_key: value("AWS_SECRET_ACCESS_KEY")?.into() })
 }
+
+/// A start on a lost data directory makes random keys before it refuses the disks. No cluster has taken those.
+pub fn set_aside_unknown_root_keys(data_dir: &DataDir, known: &[String]) -> Result<()> {
+    let path = data_dir.path().join(ROOT_KEYS);
+    if path.exists() && stored_root_keys(data_dir).is_ok_and(|keys| !known.contains(&keys.access_key)) {
+        let renamed = std::fs::rename(&path, path.with_added_extension("unused"));
+        renamed.with_context(|| format!("cannot rename {}", path.display()))?;
+    }
+    Ok(())
+}

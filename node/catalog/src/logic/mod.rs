@@ -6,11 +6,13 @@ mod feed;
 mod ilm;
 mod members;
 mod replication;
+mod restore;
 mod tenants;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use feed::{Page, Query, Update};
+pub use restore::Heir;
 
 use crate::{
     Change, MemberChange, Outcome, Refusal, Revision, Setting, Settings,
@@ -77,6 +79,7 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
         Command::Change(Change::Ilm(change), mark) => ilm::change(edit, change, mark)?,
         Command::Change(Change::Endpoint(change), _) => ilm::change_endpoint(edit, change)?,
         Command::Change(Change::Login(change), _) => tenants::change_login(edit, change)?,
+        Command::Change(Change::AcceptRestore, _) => edit.delete(Key::RestoreHold()),
         Command::Found(settings, keys, first_node) => {
             if !edit.has(&Key::SealedKeys())? {
                 edit.put(settings);

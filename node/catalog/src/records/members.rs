@@ -54,6 +54,14 @@ pub enum MemberState {
 
 spellings!(MemberState { Active = "active", Draining = "draining", Removed = "removed" });
 
+/// Left by a restore from a backup. The disks may hold later writes, and the rules in force may be outdated, so nothing
+/// is erased or expired until the operator has accepted the restore.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RestoreHold {
+    /// When the backup began.
+    pub backup_time: Timestamp,
+}
+
 /// Only the digest of its secret is kept.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JoinToken {

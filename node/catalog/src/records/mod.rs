@@ -12,8 +12,8 @@ pub(crate) mod settings;
 pub(crate) mod tenant;
 
 use crate::{
-    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Login, Node, Settings, Tenant, User,
-    clocks::ClockKind, keyring::SealedKeys,
+    AccessKey, Bucket, Disk, Endpoint, EndpointId, Group, Ilm, JoinToken, Login, Node, RestoreHold, Settings, Tenant,
+    User, clocks::ClockKind, keyring::SealedKeys,
 };
 use ballast_peer::Fingerprint;
 use ballast_types::{BucketId, DiskId, Format, NodeId, TenantId, Timestamp};
@@ -95,6 +95,7 @@ records! {
     JoinToken(Fingerprint) = |token| (token.digest);
     Ilm() = |_| ();
     Endpoint(EndpointId) = |endpoint| (endpoint.id);
+    RestoreHold() = |_| ();
     Login(String) = |login| (login.name.clone());
 }
 

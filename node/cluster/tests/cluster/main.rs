@@ -5,6 +5,7 @@ mod leaving;
 mod mishaps;
 mod moving;
 mod recovering;
+mod restoring;
 mod scaling;
 mod starting;
 mod stock;

@@ -14,7 +14,7 @@ const BUCKET: &str = "stock";
 pub const OBJECTS: usize = 12;
 
 /// From empty, through copies, to two striped segments.
-fn contents(number: usize) -> Vec<u8> {
+pub fn contents(number: usize) -> Vec<u8> {
     (0..number * number * 400).map(|at| (at % 251 + number) as u8).collect()
 }
 
@@ -33,7 +33,7 @@ pub async fn store(core: &Core, target: &Target, bytes: &[u8]) -> ballast_grid::
     core.grid.put_object(target, writer.finish().await?, NewObject::default()).await.map(drop)
 }
 
-async fn get(core: &Core, number: usize) -> ballast_grid::Result<Vec<u8>> {
+pub async fn get(core: &Core, number: usize) -> ballast_grid::Result<Vec<u8>> {
     let object = core.grid.object(&target(core, number), None).await?;
     let (mut reader, mut bytes) = (object.reader(0..object.version.summary.size, None), Vec::new());
     while let Some(chunk) = reader.next().await? {

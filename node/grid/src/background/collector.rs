@@ -29,7 +29,7 @@ pub async fn run(grid: Rc<Grid>) {
     let rests = PoolRests::default();
     loop {
         let mut made_progress = false;
-        for (start, _) in grid.led_ranges() {
+        for (start, _) in grid.ranges_to_prune() {
             match collect_range(&grid, &rests, start).await {
                 Ok(erased) => made_progress |= erased,
                 Err(error) => tracing::debug!(%error, "garbage collection will try again"),

@@ -59,7 +59,7 @@ impl Grid {
         for bucket in self.catalog.last_known().buckets().filter(|bucket| bucket.lifecycle.is_some()) {
             outcome = outcome.and(expire_bucket(self, bucket, now).await);
         }
-        for (start, _) in self.led_ranges() {
+        for (start, _) in self.ranges_to_prune() {
             outcome = outcome.and(abort_old_uploads(self, start, now).await);
         }
         outcome
@@ -68,7 +68,7 @@ impl Grid {
 
 async fn expire_bucket(grid: &Grid, bucket: &Arc<Bucket>, now: Timestamp) -> Result<()> {
     let Some(rules) = &bucket.lifecycle else { return Ok(()) };
-    for walk in grid.led_ranges().iter().filter_map(|range| Walk::within(range, bucket.id)) {
+    for walk in grid.ranges_to_prune().iter().filter_map(|range| Walk::within(range, bucket.id)) {
         Scan { grid, bucket, rules, now, newer_noncurrent: 0, lone_marker: None }.run(walk).await?;
     }
     Ok(())

@@ -6,6 +6,7 @@ mod orphans;
 pub(crate) mod walk;
 
 use crate::{Grid, Row, ilm, logic::garbage::Abandon};
+use ballast_catalog::Revision;
 use ballast_io::{self as io, channel::Receiver};
 use ballast_types::Format;
 use std::{rc::Rc, time::Duration};
@@ -42,5 +43,16 @@ impl Grid {
     pub(crate) fn led_ranges(&self) -> Vec<(Row, Option<Row>)> {
         let spans = self.meta.led_ranges().into_iter().filter(|span| !span.is_system());
         spans.map(|span| (span.start.into(), span.end.map(Row::from))).collect()
+    }
+
+    /// Whether a restore from a backup awaits the operator's word, or this node cannot tell yet.
+    pub(crate) fn is_on_hold(&self) -> bool {
+        let catalog = self.catalog.last_known();
+        catalog.revision() == Revision(0) || catalog.restore_hold().is_some()
+    }
+
+    /// The led ranges, for work that erases, expires or overwrites by itself. On hold there are none.
+    pub(crate) fn ranges_to_prune(&self) -> Vec<(Row, Option<Row>)> {
+        if self.is_on_hold() { Vec::new() } else { self.led_ranges() }
     }
 }

@@ -23,6 +23,9 @@ pub async fn run(grid: Rc<Grid>) {
     let mut pause = grid.options.orphan_grace;
     loop {
         io::sleep(pause + Duration::from_secs(1)).await;
+        if grid.is_on_hold() {
+            continue;
+        }
         pause = grid.options.orphan_sweep_interval;
         for (id, disk) in grid.local_disks() {
             match sweep(&grid, id, &disk).await {
@@ -42,7 +45,8 @@ pub async fn run_for_draining(grid: Rc<Grid>) {
     loop {
         io::sleep(DRAINING_PAUSE).await;
         for (id, disk) in grid.local_disks() {
-            if grid.inventory().disk(id).is_some_and(|disk| !disk.is_active)
+            if !grid.is_on_hold()
+                && grid.inventory().disk(id).is_some_and(|disk| !disk.is_active)
                 && let Err(error) = sweep(&grid, id, &disk).await
             {
                 tracing::debug!(disk = %id, %error, "the search for orphans will start again");

@@ -54,7 +54,7 @@ impl Grid {
     /// One pass over the ranges that this core leads, by the policy as of `now`.
     pub async fn apply_ilm(&self, now: Timestamp) -> IlmPass {
         let (catalog, mut pass) = (self.catalog.last_known(), IlmPass::default());
-        let mut ranges = if catalog.ilm().has_been_used() { self.led_ranges() } else { Vec::new() };
+        let mut ranges = if catalog.ilm().has_been_used() { self.ranges_to_prune() } else { Vec::new() };
         // A node that keeps restarting still gets round to every range.
         let first = io::random_below(ranges.len() as u64) as usize;
         ranges.rotate_left(first);

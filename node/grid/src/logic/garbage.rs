@@ -30,7 +30,7 @@ fn has_come(due: Timestamp, now: Timestamp) -> bool {
     due <= now || due > now + LONGEST_WAIT
 }
 
-pub(super) fn enqueue(txn: &mut Txn, row: &Row, id: ContentId, remains: Remains) {
+pub(crate) fn enqueue(txn: &mut Txn, row: &Row, id: ContentId, remains: Remains) {
     let due = txn.time() + GRACE;
     GARBAGE.put(txn, row, &id.suffix(0), &Garbage { due, remains });
 }
@@ -171,6 +171,17 @@ impl Command for Claim {
         }
         Ok(claimed)
     }
+}
+
+/// Takes a step for parts or a piece whatever the time, in a store that nobody reads. Returns whether there was one.
+pub(crate) fn claim_early(txn: &mut Txn, key: &GarbageKey) -> Result<bool, LogicError> {
+    let mut allowance = MAX_SEGMENTS_PER_CLAIM;
+    match GARBAGE.get(txn, &key.row, &key.id.suffix(key.batch))?.map(|entry| entry.remains) {
+        Some(Remains::Parts) => claim_parts(txn, key, &mut allowance)?,
+        Some(Remains::Piece | Remains::PendingPiece) => _ = claim_piece(txn, key.clone(), &mut allowance)?,
+        Some(Remains::Relics(_) | Remains::PendingCloudCopy(_)) | None => return Ok(false),
+    }
+    Ok(true)
 }
 
 /// Until when a reader needs the content, if one still does.

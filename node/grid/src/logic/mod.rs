@@ -5,13 +5,13 @@
 
 pub(crate) mod conditions;
 pub(crate) mod garbage;
-mod history;
+pub(crate) mod history;
 pub(crate) mod ledger;
 pub(crate) mod listing;
 pub(crate) mod objects;
 pub(crate) mod replication;
 pub(crate) mod segments;
-mod tables;
+pub(crate) mod tables;
 pub(crate) mod tiering;
 pub(crate) mod upkeep;
 pub(crate) mod uploads;

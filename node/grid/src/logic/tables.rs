@@ -1,4 +1,4 @@
-//! The grid's tables, each with the type of its values.
+//! The grid's tables, each with the type of its values. Numbers from 250 are scratch, for `reconcile`.
 
 use super::{
     ledger::BucketState,
@@ -57,7 +57,7 @@ pub struct Table<T> {
 }
 
 impl<T: Format> Table<T> {
-    const fn new(number: u8) -> Self {
+    pub const fn new(number: u8) -> Self {
         Self { number, values: PhantomData }
     }
 

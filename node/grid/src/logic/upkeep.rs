@@ -114,7 +114,7 @@ pub(super) fn queue_interim(txn: &mut Txn, row: &Row, key: SegmentKey) {
     CONCERNS.put(txn, row, &key.suffix(), &Concern::default());
 }
 
-fn queue_damaged(txn: &mut Txn, SegmentAddress { row, key }: &SegmentAddress) -> Result<(), LogicError> {
+pub(crate) fn queue_damaged(txn: &mut Txn, SegmentAddress { row, key }: &SegmentAddress) -> Result<(), LogicError> {
     if txn.bounds().contains(row) && txn.get(SEGMENTS.number, row, &key.suffix())?.is_some() {
         CONCERNS.put(txn, row, &key.suffix(), &Concern { is_damaged: true, trouble: None });
     }

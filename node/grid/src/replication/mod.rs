@@ -54,7 +54,7 @@ pub async fn run(grid: Rc<Grid>) {
 /// It reads only the local replicas, so an idle range stays quiet. A range that cannot be read waits for the next round.
 async fn buckets_with_tasks(grid: &Grid, channel: Channel, queue: Queue) -> Vec<BucketId> {
     let mut buckets = Vec::new();
-    for (start, end) in grid.led_ranges() {
+    for (start, end) in grid.ranges_to_prune() {
         let (mut from, end) = (start, end.unwrap_or_else(|| Row::bucket_start(BucketId(u64::MAX)).past_prefix()));
         while from < end {
             let found = grid.find_tasks(channel, queue, (from, Vec::new()), &end, 1, ReadLevel::Nearest).await;

@@ -52,7 +52,8 @@ async fn move_one<'a>(grid: &Grid, balance: &Balance, address: &SegmentAddress, 
 }
 
 impl Grid {
+    /// On hold, a move would free nothing.
     pub(super) fn imbalance(&self) -> Option<Balance> {
-        Balance::of(&self.inventory(), 2 * self.options.segment_bytes as u64)
+        Balance::of(&self.inventory(), 2 * self.options.segment_bytes as u64).filter(|_| !self.is_on_hold())
     }
 }

@@ -5,18 +5,15 @@
 
 use super::Lane;
 use crate::{
-    LogicError,
-    key::{self, MAX_KEY_BYTES, MAX_ROW_BYTES, Space},
+    Chunk, LogicError,
     machine::{
         lifecycle,
         records::{Garbage, Holding, Progress, Stored},
     },
     range::{Descriptor, MAX_COUNTER, RangeId, ReplicaId},
-    store::{Batch, Pairs},
     wire::{Call, Reply},
 };
 use ballast_io::{Instant, now};
-use bytes::Bytes;
 use std::{rc::Rc, time::Duration};
 
 const OFFER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -56,7 +53,7 @@ impl Lane {
         for number in 0.. {
             let chunk_bytes = self.node.options.snapshot_chunk_bytes;
             let read =
-                self.node.background.run(move || read_chunk(&mut pairs, chunk_bytes).map(|chunk| (chunk, pairs)));
+                self.node.background.run(move || Chunk::read(&mut pairs, chunk_bytes).map(|chunk| (chunk, pairs)));
             let ((chunk, is_last), rest) = read.await.map_err(|error| error.to_string())?;
             self.call(to, Call::Chunk { session, number, pairs: chunk, is_last }, CHUNK_TIMEOUT).await?;
             if is_last {
@@ -119,7 +116,7 @@ impl Lane {
         self: Rc<Self>,
         session: u64,
         number: u64,
-        pairs: Vec<(Bytes, Bytes)>,
+        pairs: Chunk,
         is_last: bool,
     ) -> Result<Reply, String> {
         let is_expected = |incoming: &&mut Incoming| (incoming.session, incoming.next_chunk) == (session, number);
@@ -128,7 +125,7 @@ impl Lane {
         let target = staged.clone();
         let write = self.node.on_store(&self.node.background, move |store| {
             store
-                .write(to_batch(&target, pairs).ok_or("a key lies outside the range")?)
+                .write(pairs.into_batch(target.space, &target.span).ok_or("a key lies outside the range")?)
                 .map_err(|error| error.to_string())
         });
         let outcome = match write.await {
@@ -163,27 +160,4 @@ impl Lane {
         let abandoned = self.incoming.borrow_mut().take_if(is_abandoned);
         self.node.discard(abandoned.and_then(|incoming| incoming.idle).map(|(_, staged, _)| staged));
     }
-}
-
-type Chunk = Vec<(Bytes, Bytes)>;
-
-/// Also says whether the chunk is the last.
-fn read_chunk(pairs: &mut Pairs<'_>, chunk_bytes: usize) -> Result<(Chunk, bool), LogicError> {
-    let (mut chunk, mut bytes) = (Vec::new(), 0);
-    while bytes < chunk_bytes {
-        let Some((key, value)) = pairs.next().transpose()? else { return Ok((chunk, true)) };
-        bytes += key.len() + value.len();
-        chunk.push((Bytes::copy_from_slice(&key[Space::BYTES..]), Bytes::copy_from_slice(&value)));
-    }
-    Ok((chunk, false))
-}
-
-fn to_batch(staged: &Garbage, chunk: Chunk) -> Option<Batch> {
-    let place = |(key, value): (Bytes, Bytes)| {
-        let key = [&staged.space.0.to_be_bytes(), &key[..]].concat();
-        let (row, _) = key::decode(&key)?;
-        let is_inside = staged.span.contains(&row) && row.len() <= MAX_ROW_BYTES && key.len() < MAX_KEY_BYTES;
-        is_inside.then(|| (key, Some(value[..].into())))
-    };
-    chunk.into_iter().map(place).collect()
 }

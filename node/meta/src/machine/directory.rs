@@ -7,7 +7,7 @@ use crate::{LogicError, SYSTEM_ROW, Txn, View, range::Descriptor};
 use ballast_types::Format;
 use serde::{Deserialize, Serialize};
 
-const TABLE: u8 = 0;
+pub(crate) const TABLE: u8 = 0;
 pub(crate) const MAX_PAGE: usize = 256;
 
 #[derive(Serialize, Deserialize)]

@@ -6,10 +6,12 @@ use super::{
 };
 use crate::{
     LogicError, Logics, MetaError, View,
+    export::Holder,
     range::RangeId,
     store::Store,
     wire::{Outcome, Query},
 };
+use ballast_types::Format;
 use std::collections::{BTreeMap, btree_map::Entry};
 
 pub(crate) fn answer(store: &dyn Store, logics: &Logics, queries: &[(RangeId, Query)]) -> Vec<Outcome> {
@@ -30,6 +32,7 @@ pub(crate) fn answer(store: &dyn Store, logics: &Logics, queries: &[(RangeId, Qu
         let reply = contain_panic(|| match query {
             Query::Logic { row, query } => logics.of(view.bounds()).query(view, row, query),
             Query::Directory { row, limit } => directory::page(view, row, *limit),
+            Query::Holder { .. } => Ok(Holder(Holding::require(&*snapshot, range.0)?.replica.node(), range).encode()),
         })?;
         Ok(Outcome::Done(reply.into()))
     };

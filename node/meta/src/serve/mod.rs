@@ -4,7 +4,7 @@
 mod tests;
 
 use crate::{
-    MetaError,
+    MetaError, export,
     lane::Lane,
     router::Router,
     status,
@@ -92,6 +92,8 @@ async fn answer(router: &Router, call: Call) -> Reply {
         Call::Chunk { session, number, pairs, is_last } => {
             on_lane(router, RECEIVING_LANE, move |lane| lane.take_chunk(session, number, pairs, is_last)).await
         }
+        Call::BeginExport(range) => export::begin(router, range).await.unwrap_or_else(Reply::Refused),
+        Call::Export { ticket } => export::next_chunk(router, ticket).await.unwrap_or_else(Reply::Refused),
     }
 }
 

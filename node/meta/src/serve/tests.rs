@@ -98,7 +98,7 @@ fn call(store: StoreId, session: u64) -> Call {
         1 => Call::Chunk {
             session,
             number: random_below(2),
-            pairs: (0..random_below(2)).map(|_| (bytes(), bytes())).collect(),
+            pairs: crate::Chunk((0..random_below(2)).map(|_| (bytes(), bytes())).collect()),
             is_last: random_below(2) == 0,
         },
         2 => Call::Request(Request::Publish(vec![descriptor(store)])),

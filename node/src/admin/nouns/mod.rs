@@ -21,6 +21,7 @@ macro_rules! nouns {
     };
 }
 
+mod backup;
 mod cluster_key;
 mod disk;
 mod endpoint;
@@ -63,4 +64,5 @@ nouns! {
     Replication => replication,
     Formats => formats,
     Recover => recover,
+    Backup => backup,
 }
