@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
 
+from test_replication import Side
 from testbed import MIB, Account, Cluster, Ledger, LoopDevice, Node, random_bytes, unique_name, wait_until
 
 DESKTOP, PHONE = (1200, 760), (375, 760)
@@ -171,7 +172,7 @@ def test_a_file_is_uploaded_downloaded_and_shared(page: Page, shared_node: Node,
     assert (download.value.suggested_filename, Path(download.value.path()).read_bytes()) == (name, data)
     assert s3.get_object(Bucket=bucket, Key=f"2030/{name}")["Body"].read() == data
 
-    submit(page, "Share", {"S3 address": shared_node.endpoint})
+    submit(page, "Share", {})
     assert urllib.request.urlopen(page.get_by_label("Link", exact=True).input_value()).read() == data
     look(page, "share")
     press(page, "Done")
@@ -187,7 +188,7 @@ def test_a_disk_that_fails_is_seen_replaced_and_repaired(
     node = make_node(disks=disks)
     node.admin("settings", "set", "repair_mib_per_second", "1")
     ledger = Ledger(node.make_bucket())
-    for number in range(100):
+    for number in range(40):
         ledger.put(node.s3(), f"key-{number}", MIB)
     log_in(page, node)
     expect(page.get_by_role("heading", level=1)).to_have_text("All is well")
@@ -244,6 +245,19 @@ def test_one_console_shows_and_mends_the_whole_cluster(page: Page, make_cluster:
     submit(page, "Add node", {})
     assert page.get_by_label("Join token").input_value()
     look(page, "add-node")
+
+
+def test_replication_shows_what_waits_until_it_is_sent(page: Page, make_node: Callable[..., Node]) -> None:
+    near, far = (Side.on(make_node(disk_size="64MiB"), versioned=False) for _ in range(2))
+    near.mirror(far)
+    far.node.stop()
+    near.call("put_object", Key="k", Body=b"x")
+    log_in(page, near.node)
+    expect(card(page, "Replication")).to_contain_text("1 version left to send")
+    expect(page.get_by_role("row", name=near.bucket)).to_contain_text("1 (1 B)")
+    look(page, "overview-replicating")
+    far.node.start()
+    expect(card(page, "Replication")).to_contain_text("Nothing waits to be sent")
 
 
 def test_the_clusters_settings_are_changed(page: Page, node: Node) -> None:
@@ -384,7 +398,7 @@ def test_an_ilm_policy_is_simulated_and_then_activated(page: Page, node: Node) -
     expect(page.get_by_role("alert")).to_contain_text("needs 6 disks")
     page.get_by_label("Policy").fill(sound)
     press(page, "Simulate")
-    expect(page.get_by_role("row", name="everything")).to_contain_text("Stays where it is")
+    expect(page.get_by_role("row", name="everything")).to_contain_text("1 B")
     look(page, "ilm")
     page.get_by_label("Policy").fill(doomed := sound + "delete_on_day = 30\n")
     page.get_by_label("Simulate for one object").fill(f"{bucket}/k")

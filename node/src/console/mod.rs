@@ -23,8 +23,7 @@ use std::{rc::Rc, sync::Arc};
 use throttle::Throttle;
 
 pub struct Console {
-    /// What the console suggests to people who need an S3 address.
-    s3_url: String,
+    addresses: Addresses,
     s3: S3,
     sessions: Sessions,
     throttle: Throttle,
@@ -33,7 +32,7 @@ pub struct Console {
 impl Console {
     pub fn new(grid: Rc<Grid>, addresses: &Addresses) -> Self {
         Self {
-            s3_url: addresses.s3_tls.as_ref().unwrap_or(&addresses.s3).clone(),
+            addresses: addresses.clone(),
             s3: S3::new(grid, ballast_s3::Config::default()),
             sessions: Sessions::default(),
             throttle: Throttle::default(),

@@ -61,6 +61,7 @@ struct Shown {
     node: NodeId,
     /// As the node sees it: a client may need another host name.
     s3_url: String,
+    s3_tls_url: Option<String>,
     region: String,
 }
 
@@ -75,7 +76,8 @@ impl SessionOperation for Show {
             name: login.name.clone(),
             tenant: login.tenant.map(|tenant| tenant.to_string()),
             node: host.peers.local(),
-            s3_url: host.console.s3_url.clone(),
+            s3_url: host.console.addresses.s3.clone(),
+            s3_tls_url: host.console.addresses.s3_tls.clone(),
             region: host.catalog.last_known().settings().region.clone(),
         })
     }

@@ -49,7 +49,8 @@ export async function s3(method, target, { body, headers = {}, onProgress } = {}
   });
   if (request.status >= 200 && request.status < 300) return request;
   if (request.status === 401 && token === sessionToken()) setSession("");
-  const error = request.responseXML?.documentElement ?? null;
+  // A reply to HEAD says that it is XML, and is empty.
+  const error = (request.responseText && request.responseXML?.documentElement) || null;
   const cause = text(error, "Message") || (request.status ? `The node answered ${request.status}` : UNREACHABLE);
   throw new Failure(request.status, cause, text(error, "Code"));
 }

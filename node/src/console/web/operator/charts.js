@@ -41,8 +41,8 @@ function latencyAt(buckets, rank) {
   return 1000 * below.le_seconds;
 }
 
-async function sample() {
-  const nodes = (await call("status", {})).nodes.filter((node) => node.state === "up");
+/** @param {NodeStatus[]} nodes */
+async function sample(nodes) {
   const steps = (await Promise.all(nodes.map((node) => advance(node.id)))).flat();
   const at = performance.now();
   samples = at - (samples.at(-1)?.at ?? 0) > MAX_GAP_MILLIS ? [] : samples.filter((each) => at - each.at < SPAN_MILLIS);
@@ -78,7 +78,8 @@ function svg(name, attributes, ...children) {
 /** @param {string} title @param {string[]} names @param {(value: number) => string} format */
 function chart(title, names, format) {
   const [latest, peak] = [samples.at(-1), Math.max(0, ...samples.flatMap((each) => names.map((name) => each[name])))];
-  const xs = samples.map(({ at }) => 100 - (100 * ((latest?.at ?? at) - at)) / SPAN_MILLIS);
+  const spanMillis = Math.max(10_000, (latest?.at ?? 0) - (samples[0]?.at ?? 0));
+  const xs = samples.map(({ at }) => 100 - (100 * ((latest?.at ?? at) - at)) / spanMillis);
   const series = names.map((name, index) => {
     const points = samples
       .map((each, position) => `${xs[position]},${100 - (100 * each[name]) / (peak || 1)}`)
@@ -96,12 +97,16 @@ function chart(title, names, format) {
     viewBox: "0 0 100 100",
     preserveAspectRatio: "none",
   };
-  const scale = row(h("small", "grow", "Last two minutes"), h("small", {}, `Peak ${format(peak)}`));
+  const scale = row(
+    h("small", "grow", `Last ${Math.round(spanMillis / 1000)} s`),
+    h("small", {}, `Peak ${format(peak)}`),
+  );
   return card(title, null, row(legend), svg("svg", frame, ...series.reverse()), scale);
 }
 
-export async function charts() {
-  await sample();
+/** @param {NodeStatus[]} nodes */
+export async function charts(nodes) {
+  await sample(nodes.filter((node) => node.state === "up"));
   return columns(
     chart("Throughput", ["in", "out"], (bytes) => `${size(bytes)}/s`),
     chart("Requests", ["all", "failed"], (rate) => `${count(Number(rate.toFixed(rate < 10 ? 1 : 0)))}/s`),

@@ -2,11 +2,17 @@
 
 import { call } from "../lib/api.js";
 import { note, paragraph, toast } from "../lib/dom.js";
-import { size } from "../lib/format.js";
+import { size, sum } from "../lib/format.js";
 import { choice, field, opener } from "../lib/forms.js";
 
 /** @param {DiskStatus} disk */
 export const isLost = (disk) => disk.state === "failed" || disk.state === "missing";
+
+/** The bytes used, and those there are, on the disks that are up. @param {DiskStatus[]} disks */
+export function space(disks) {
+  const up = disks.filter((disk) => disk.state === "up");
+  return /** @type {const} */ ([sum(up, (disk) => disk.used_bytes), sum(up, (disk) => disk.capacity_bytes)]);
+}
 
 /** No drive is chosen beforehand: the operator says which one is to be written. @param {number} node */
 async function driveFields(node) {

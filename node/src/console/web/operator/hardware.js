@@ -2,10 +2,10 @@
 
 import { call } from "../lib/api.js";
 import { badge, capacity, card, code, h, heading, note, paragraph, row, table } from "../lib/dom.js";
-import { count, sum, time } from "../lib/format.js";
+import { count, time } from "../lib/format.js";
 import { button, confirmer, copyable, opener, tell } from "../lib/forms.js";
 import { live } from "../lib/live.js";
-import { addButton, isLost, replaceButton } from "./disks.js";
+import { addButton, isLost, replaceButton, space } from "./disks.js";
 
 const TONES = /** @type {const} */ ({ up: "good", starting: "warn", down: "bad", missing: "bad", failed: "bad" });
 
@@ -66,11 +66,10 @@ function nodeCard(node, status) {
 function sites(status) {
   return [...Map.groupBy(status.nodes, (node) => node.site)].map(([site, nodes]) => {
     const disks = status.disks.filter((disk) => nodes.some((node) => node.id === disk.node));
-    const space = capacity(
-      sum(disks, (disk) => disk.used_bytes),
-      sum(disks, (disk) => disk.capacity_bytes),
-    );
-    return [h("div", "row site", h("h2", {}, `Site ${site}`), space), nodes.map((node) => nodeCard(node, status))];
+    return [
+      h("div", "row site", h("h2", {}, `Site ${site}`), capacity(...space(disks))),
+      nodes.map((node) => nodeCard(node, status)),
+    ];
   });
 }
 

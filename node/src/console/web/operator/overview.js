@@ -2,10 +2,10 @@
 
 import { call } from "../lib/api.js";
 import { bar, card, code, h, link, note, row } from "../lib/dom.js";
-import { counted, sentence, size, sum } from "../lib/format.js";
+import { counted, sentence, size } from "../lib/format.js";
 import { live } from "../lib/live.js";
 import { charts } from "./charts.js";
-import { isLost, replaceButton } from "./disks.js";
+import { isLost, replaceButton, space } from "./disks.js";
 import { newTenantButton } from "./tenants.js";
 import { work } from "./work.js";
 
@@ -38,7 +38,10 @@ function nextSteps(status) {
     ...status.disks
       .filter((disk) => isLost(disk) && !disk.draining)
       .map((disk) =>
-        step(`put a blank disk into node ${disk.node}, and replace disk ${disk.id} with it.`, replaceButton(disk)),
+        step(
+          `put a blank disk into node ${disk.node}, and replace disk ${disk.id}${disk.path ? ` (${disk.path})` : ""} with it.`,
+          replaceButton(disk),
+        ),
       ),
   ];
   if (steps.length || status.health === "ok") return steps;
@@ -50,11 +53,9 @@ function nextSteps(status) {
 /** @param {string} protection Such as `auto (ec:2+1)`. */
 function inWords(protection) {
   const [, data, parity] = /ec:(\d+)\+(\d+)/.exec(protection) ?? [];
-  if (data) return [`${data} + ${parity} shards`, `An object outlives the loss of any ${parity}`];
+  if (data) return [`${data} + ${parity}`, `Shards; any ${parity} may be lost`];
   const copies = Number(/copies:(\d+)/.exec(protection)?.[1]);
-  return copies > 1
-    ? [`${copies} copies`, `An object outlives the loss of any ${copies - 1}`]
-    : ["1 copy", "An object is lost with its disk"];
+  return copies > 1 ? [`${copies} copies`, `Any ${copies - 1} may be lost`] : ["1 copy", "Lost with its disk"];
 }
 
 /** @param {Status} status */
@@ -63,10 +64,10 @@ function figures({ nodes, disks, protection }) {
     h("section", {}, h("small", {}, label), h("strong", {}, value), h("small", {}, detail));
   const up = (/** @type {{ state: string }[]} */ members) =>
     `${members.filter(({ state }) => state === "up").length} of ${members.length}`;
-  const [used, total] = [sum(disks, (disk) => disk.used_bytes), sum(disks, (disk) => disk.capacity_bytes)];
+  const [used, total] = space(disks);
   return h("div", "figures", [
     figure("Nodes up", [up(nodes), `In ${counted(new Set(nodes.map((node) => node.site)).size, "site")}`]),
-    figure("Disks up", [up(disks), `${size(total)} of raw space`]),
+    figure("Disks up", [up(disks), `Holding ${size(total)}`]),
     figure("Raw space used", [size(used), bar(used, total, "Space used")]),
     figure("Protection", inWords(protection)),
   ]);
@@ -89,11 +90,13 @@ function summary(status) {
 
 /** @param {Who} who */
 export function overviewPage(who) {
+  /** The latest, which the charts share: every node takes part in making one. @type {Promise<Status>} */
+  let status;
   const invitation = h("p", "grow", "Give a team its own bucket and access key in one step.");
   return [
-    live(async () => summary(await call("status", {}))),
-    live(charts),
+    live(async () => summary(await (status = call("status", {})))),
     live(work),
+    live(async () => charts((await status).nodes)),
     h("section", {}, row(invitation, newTenantButton(who))),
   ];
 }

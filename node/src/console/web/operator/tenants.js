@@ -67,7 +67,7 @@ export async function tenantsPage(who) {
       Name: (tenant) => link(tenant.name, ["tenants", tenant.account_id]),
       "Account id": (tenant) => code(tenant.account_id),
       Buckets: (tenant) => count(tenant.buckets),
-      Quota: quota,
+      Quota: (tenant) => quota(tenant) || "none",
       "": (tenant) => row(limitsButton(tenant), deleteButton(tenant)),
     },
     "There are no tenants.",

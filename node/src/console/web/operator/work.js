@@ -2,7 +2,7 @@
 
 import { call } from "../lib/api.js";
 import { badge, bar, card, columns, note, paragraph, problem, table } from "../lib/dom.js";
-import { count, counted, sentence, size, sum } from "../lib/format.js";
+import { count, counted, size, sum } from "../lib/format.js";
 
 /** The most of each kind of work that was left since it was last finished. Progress is shown against it.
  * @type {Map<string, number>} */
@@ -14,7 +14,7 @@ function progress(title, left, summary, obstacle) {
   peaks.set(title, peak);
   const state = obstacle ? badge("held up", "warn") : left ? badge("running") : badge("up to date", "good");
   const details = [left > 0 ? paragraph(summary) : note(summary), left > 0 && bar(peak - left, peak, title)];
-  return card(title, state, details, obstacle && note(sentence(obstacle)));
+  return card(title, state, details, obstacle && note(`Held up: ${obstacle}.`));
 }
 
 /** @param {Reply<"repair/status">} upkeep */

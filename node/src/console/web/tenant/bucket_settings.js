@@ -14,7 +14,7 @@ import { lifecycle } from "./lifecycle.js";
 export const CONSISTENCIES = [
   ["read-after-new-write", "read-after-new-write: reads outlast a lost majority"],
   ["strong-site", "strong-site: the home site goes on alone"],
-  ["strong-global", "strong-global: two sites hold each write"],
+  ["strong-global", "strong-global: writes outlast a site"],
   ["all", "all: every replica holds each write"],
   ["available", "available: reads may be stale"],
 ];
@@ -87,12 +87,7 @@ async function encryption(setting) {
 /** @param {Target} setting */
 async function policy(setting) {
   const current = (await s3("GET", setting).catch(ifAbsent))?.responseText ?? "";
-  const box = editor(
-    "Bucket policy",
-    "policy",
-    current,
-    "JSON in Amazon's grammar. With none, only this tenant has access.",
-  );
+  const box = editor("Bucket policy", "policy", current, "JSON in Amazon's grammar. Empty for none.");
   return settingsForm(box, ({ policy }) => write(setting, policy.trim()));
 }
 

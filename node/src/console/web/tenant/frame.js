@@ -16,7 +16,7 @@ export function quota({ quota_bytes, quota_objects }) {
     quota_bytes !== null && size(quota_bytes),
     quota_objects !== null && counted(quota_objects, "object"),
   ];
-  return limits.filter(Boolean).join(", ") || "none";
+  return limits.filter(Boolean).join(", ");
 }
 
 /** @param {Who} who @param {string} named @param {string[]} parts What follows it in the address. @param {Values} query */
@@ -37,7 +37,7 @@ export async function tenantPage(who, named, [section, bucket, view], query) {
   ];
   const chosen = pages.find((page) => page.path === section) ?? pages[0];
   return [
-    heading(shown.name, `Account ${tenant} · Quota: ${quota(shown)}`),
+    heading(shown.name, [`Account ${tenant}`, quota(shown) && ` · Quota ${quota(shown)}`]),
     tabs(pages, ["tenants", tenant], chosen.path),
     await chosen.draw(),
   ];

@@ -17,7 +17,7 @@ export const shownOnce = () => h("p", "callout warn", "Copy this now: secrets ca
 
 /** The node's S3 listener, under the name by which the browser reached the node, unless it listens on another. @param {Who} who */
 export function s3Address(who) {
-  const url = new URL(who.s3_url);
+  const url = new URL((location.protocol === "https:" && who.s3_tls_url) || who.s3_url);
   if (["127.0.0.1", "[::1]"].includes(url.hostname)) url.hostname = location.hostname;
   return url.origin;
 }
@@ -29,6 +29,9 @@ export function newKey(who, { access_key, secret_key }, bucket) {
     `export AWS_SECRET_ACCESS_KEY=${secret_key}`,
     `export AWS_DEFAULT_REGION=${who.region}`,
     `export AWS_ENDPOINT_URL=${s3Address(who)}`,
+    ...(s3Address(who).startsWith("https:")
+      ? ["# For a self-signed certificate: export AWS_CA_BUNDLE=tls-ca.pem"]
+      : []),
     `aws s3 ls${bucket ? ` s3://${bucket}` : ""}`,
   ];
   return [

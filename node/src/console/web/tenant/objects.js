@@ -67,7 +67,7 @@ export async function objectsPage(who, bucket, query) {
     folderLink(step || "(empty)", `${steps.slice(0, depth + 1).join("/")}/`),
   ]);
 
-  const placeholder = "Names that start with… End with / for a new folder";
+  const placeholder = "Find by prefix, or type new-folder/";
   const search = h("input", {
     type: "search",
     className: "grow",
