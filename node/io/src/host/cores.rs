@@ -1,6 +1,6 @@
 //! Starting executors, and choosing the CPUs that threads run on.
 
-use super::{queues, ring};
+use super::{pulse::Nudging, queues, ring};
 use glommio::{LocalExecutorBuilder, Placement};
 use rustix::{
     process::{self, Resource},
@@ -102,8 +102,10 @@ fn run<T>(placement: Placement, main: impl Future<Output = T>) -> Result<T, Runt
     // Disk I/O has its own ring and buffers, so glommio's registered memory would lie unused.
     let builder = LocalExecutorBuilder::new(placement).io_memory(0).ring_depth(512).preempt_timer(TURN);
     let executor = builder.make().map_err(|error| RuntimeError::Start(error.to_string()))?;
+    let nudging = Nudging::start(&executor).map_err(|error| RuntimeError::Start(error.to_string()))?;
     executor.run(async {
         let _pulse = queues::create();
+        nudging.stop();
         let _ring = ring::start().map_err(RuntimeError::NoIoUring)?;
         Ok(main.await)
     })

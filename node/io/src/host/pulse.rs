@@ -6,15 +6,24 @@
 //!
 //! So the beat is kept up by wakers alone. A timer's waker cannot set a timer, as glommio has its timers borrowed
 //! then. Instead it polls a channel that never connects, whose waker glommio calls next, and that sets the timer.
+//!
+//! Only a task can start the beat, and the very first turn can be lost too. Until then a thread does the waking.
 
 use futures::{FutureExt, future::LocalBoxFuture};
-use glommio::{channels::shared_channel, timer::Timer};
+use glommio::{LocalExecutor, channels::shared_channel, timer::Timer};
 use std::{
     cell::RefCell,
-    sync::Arc,
-    task::{Context, Wake, Waker},
+    io,
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
+    task::{Context, Poll, Wake, Waker},
+    thread::{self, JoinHandle},
     time::Duration,
 };
+
+const NUDGE_PAUSE: Duration = Duration::from_millis(5);
 
 thread_local! {
     static PULSE: RefCell<Option<Pulse>> = const { RefCell::new(None) };
@@ -71,6 +80,37 @@ pub fn start(beat: impl FnMut() -> Duration + 'static) -> Beating {
     Beating(())
 }
 
+/// A thread that wakes an executor which may not have run any task yet.
+pub struct Nudging {
+    _woken: glommio::Task<()>,
+    stop: mpsc::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Nudging {
+    pub fn start(executor: &LocalExecutor) -> io::Result<Self> {
+        let (tell, told) = mpsc::sync_channel(1);
+        // glommio polls it before `spawn` returns.
+        let _woken = executor.spawn(std::future::poll_fn(move |context| {
+            _ = tell.try_send(context.waker().clone());
+            Poll::Pending
+        }));
+        let (waker, (stop, stopped)) = (told.try_recv().map_err(io::Error::other)?, mpsc::channel());
+        let thread = thread::Builder::new().name("nudge".into()).spawn(move || {
+            while stopped.recv_timeout(NUDGE_PAUSE) == Err(RecvTimeoutError::Timeout) {
+                waker.wake_by_ref();
+            }
+        })?;
+        Ok(Self { _woken, stop, thread })
+    }
+
+    /// Call it from a task. The thread has ended by the return, so it cannot outlive the executor.
+    pub fn stop(self) {
+        drop(self.stop);
+        _ = self.thread.join();
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -91,6 +131,23 @@ mod tests {
             let limit = Timer::new(Duration::from_secs(60));
             matches!(futures::future::select(limit, all_beaten).await, futures::future::Either::Right(_))
         };
-        assert!(glommio::LocalExecutor::default().run(only_task));
+        assert!(LocalExecutor::default().run(only_task));
+    }
+
+    #[test]
+    fn an_executor_is_woken_from_before_its_first_task() {
+        let executor = LocalExecutor::default();
+        let nudging = Nudging::start(&executor).unwrap();
+        let sees_another_task_run = async {
+            for _ in 0..600 {
+                Timer::new(NUDGE_PAUSE * 20).await;
+                // The count starts afresh at each reading.
+                if glommio::executor().executor_stats().tasks_executed() > 2 {
+                    return true;
+                }
+            }
+            false
+        };
+        assert!(executor.run(sees_another_task_run.inspect(|_| nudging.stop())));
     }
 }
