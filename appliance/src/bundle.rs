@@ -114,10 +114,6 @@ impl Head {
         Ok(head)
     }
 
-    pub fn claimed_release(&self) -> Result<Release> {
-        Ok(Manifest::decode(&self.manifest)?.release)
-    }
-
     pub fn verify(&self, trusted: &[PublicKey]) -> Result<Manifest> {
         let signed = signed_bytes(&self.manifest);
         let has_signed =

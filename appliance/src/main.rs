@@ -13,17 +13,15 @@ use anyhow::Result;
 use clap::Parser;
 use std::{io, path::PathBuf, process::ExitCode};
 
-/// Build, set up and upgrade Ballast appliances
+/// Build the Ballast appliance, and look after a machine that runs it
 #[derive(Parser)]
 #[command(name = "ballast-appliance", version)]
 enum Command {
     /// Write a bootable image, as root on a Debian host
     Build(build::Options),
-    /// Upgrade machines over SSH, one at a time, and stop at the first trouble
-    Upgrade(upgrade::Rollout),
-    /// On an appliance: print its release, slot and health as JSON
-    Status,
-    /// On an appliance: write a bundle from standard input into the idle slot, to be tried at the next boot
+    /// Check a configuration file, and show what it would do
+    Check(config::Check),
+    /// On an appliance whose node does not run: write a bundle from standard input into the idle slot
     Stage,
     /// On an appliance: check a configuration file, and keep it for the next boot
     Configure { file: PathBuf },
@@ -37,19 +35,22 @@ enum Step {
     Setup,
     PrepareNode,
     Watch,
+    ServeUpgrades,
     Confirm,
 }
 
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Build(options) => build::run(&options),
-        Command::Upgrade(rollout) => rollout.run(),
-        Command::Status => upgrade::Report::gather()?.print(),
-        Command::Stage => upgrade::stage(io::stdin().lock()),
+        Command::Check(check) => check.run(),
+        Command::Stage => {
+            upgrade::stage(io::stdin().lock()).map(|release| println!("{release} will be tried at the next boot."))
+        }
         Command::Configure { file } => machine::configure(&file),
         Command::Boot(Step::Setup) => machine::setup().inspect_err(machine::console::complain),
         Command::Boot(Step::PrepareNode) => machine::prepare_node(),
         Command::Boot(Step::Watch) => machine::watch(),
+        Command::Boot(Step::ServeUpgrades) => upgrade::serve(),
         Command::Boot(Step::Confirm) => upgrade::confirm().inspect_err(machine::console::complain),
     }
 }

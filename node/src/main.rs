@@ -10,6 +10,7 @@ mod doctor;
 mod metrics;
 mod offline;
 mod serve;
+mod upgrade;
 
 use clap::{CommandFactory, Parser};
 use std::{

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from .clients import Account, boto_client
-from .node import BINARY, HOST, Argument, ballast
+from .node import BINARY, HOST, Argument
 from .ports import Port
 from .util import MIB, wait_until
 
@@ -206,12 +206,19 @@ class Machine:
         endpoint = f"https://{HOST}:{self.port(9443)}" if tls else f"http://{HOST}:{self.port(9000)}"
         return boto_client(endpoint, account or self.root, self.authority, read_timeout=PATIENCE_S)
 
-    def admin(self, *args: str) -> str:
-        endpoint, environment = f"https://{HOST}:{self.port(9001)}", {"BALLAST_ADMIN_TOKEN": self.admin_token}
-        return ballast("admin", "--endpoint", endpoint, "--ca-cert", self.authority, *args, env=environment).stdout
+    def admin(self, *args: Argument, check: bool = True) -> subprocess.CompletedProcess[str]:
+        where: list[Argument] = ["--endpoint", f"https://{HOST}:{self.port(9001)}", "--ca-cert", self.authority]
+        return run(BINARY, "admin", *where, *args, env={"BALLAST_ADMIN_TOKEN": self.admin_token}, check=check)
 
     def status(self) -> Any:
-        return json.loads(self.admin("status", "--json"))
+        return json.loads(self.admin("status", "--json").stdout)
+
+    def releases(self) -> Any:
+        """Of every node of its cluster."""
+        return json.loads(self.admin("upgrade", "status", "--json").stdout)["nodes"]
+
+    def upgrade(self, bundle: Path, check: bool = True) -> subprocess.CompletedProcess[str]:
+        return self.admin("upgrade", "start", bundle, "--wait", check=check)
 
     def wait_healthy(self) -> Any:
         """Returns the status."""
@@ -231,15 +238,4 @@ class Operator:
         self._config.write_text("\n".join(settings))
 
     def ssh(self, machine: Machine, command: str, **options: Any) -> subprocess.CompletedProcess[str]:
-        return run("ssh", "-F", self._config, self._address(machine), command, **options)
-
-    def report(self, machine: Machine) -> Any:
-        return json.loads(self.ssh(machine, "ballast-appliance status").stdout)
-
-    def upgrade(self, bundle: Path, *machines: Machine, check: bool = True) -> subprocess.CompletedProcess[str]:
-        flags: list[Argument] = ["--bundle", bundle, "--ssh-config", self._config, "--wait-secs", str(PATIENCE_S)]
-        return run(APPLIANCE, "upgrade", *flags, *map(self._address, machines), check=check)
-
-    @staticmethod
-    def _address(machine: Machine) -> str:
-        return f"ssh://root@{HOST}:{machine.port(22)}"
+        return run("ssh", "-F", self._config, f"ssh://root@{HOST}:{machine.port(22)}", command, **options)

@@ -65,12 +65,10 @@ pub fn run(options: &Options) -> Result<()> {
     let signing_key = options.signing_key.as_deref().map(SigningKey::load).transpose()?;
     let outputs = outputs::Outputs::beside(&options.output)?;
     let node = options.node_binary.clone().map_or_else(|| host::compile_node(&options.source), Ok)?;
-    if let Some(path) = &options.config {
-        let config = Config::read(path, &path.display().to_string())?;
-        config.check_with_node(&node)?;
-        if config.holds_secrets() {
-            progress("warning: the configuration holds secrets, which every machine made from this image will share");
-        }
+    if let Some(path) = &options.config
+        && Config::read_checked(path, &node)?.holds_secrets()
+    {
+        progress("warning: the configuration holds secrets, which every machine made from this image will share");
     }
 
     let base = base::Base::get(options)?;

@@ -2,9 +2,11 @@
 //! node is given the same file. Every mistake is reported with its line.
 
 mod network;
+mod summary;
 mod values;
 
 pub use network::Connection;
+pub use summary::Check;
 pub use values::{DiskPattern, ProfileName};
 
 use crate::{
@@ -96,7 +98,8 @@ impl Config {
         let text = plain_text(bytes).map_err(|error| anyhow!("{origin}, line {}: {error}", error.line))?;
         let explain = |error: toml::de::Error| {
             let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
-            mistake(origin, text.as_bytes(), error.span().map_or(0, |span| span.start), cause)
+            let (cause, at) = (cause.replace("u16", "a whole number"), error.span().map_or(0, |span| span.start));
+            mistake(origin, text.as_bytes(), at, cause + &look_alike(&text, at).unwrap_or_default())
         };
         let File { appliance } = toml::from_str(&text).map_err(explain)?;
         let keys: BTreeMap<Spanned<String>, IgnoredAny> = toml::from_str(&text).map_err(explain)?;
@@ -125,8 +128,14 @@ impl Config {
         network::find_clash(&self.appliance.network).map_or(Ok(()), |(entry, cause)| Err(self.mistake(entry, cause)))
     }
 
-    /// Has the `ballast` binary judge its part of the file.
+    /// For a file that an operator gave. Has the `ballast` binary judge its part.
     pub fn check_with_node(&self, binary: &Path) -> Result<()> {
+        // A copy that failed must not found a cluster on every blank disk.
+        ensure!(
+            !self.text.trim().is_empty(),
+            "{}, line 1: it is empty; for the defaults write [appliance]",
+            self.origin
+        );
         let mut copy = tempfile::NamedTempFile::new()?;
         copy.write_all(self.text.as_bytes())?;
         let Err(refusal) = command!(binary, "serve", "--check", "--config", copy.path()).run() else { return Ok(()) };
@@ -158,6 +167,13 @@ impl Config {
     fn mistake_at(&self, offset: usize, cause: impl Display) -> anyhow::Error {
         mistake(&self.origin, self.text.as_bytes(), offset, cause)
     }
+}
+
+/// Names a space or a quote on the line at `offset` that a word processor or a web page may have put there.
+fn look_alike(text: &str, offset: usize) -> Option<String> {
+    let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1)?;
+    let found = line.chars().find(|c| !c.is_ascii() && (c.is_whitespace() || "\u{200b}‘’“”".contains(*c)))?;
+    Some(format!("; the line holds U+{:04X}: type its spaces and quotes anew", u32::from(found)))
 }
 
 fn mistake(origin: &str, text: &[u8], offset: usize, cause: impl Display) -> anyhow::Error {
@@ -204,6 +220,7 @@ idle_timeout = "5s"
             ("hostname", "host_name", "line 3: unknown setting `host_name`"),
             ("store-1", "store 1", "line 3: \"store 1\" is not a host name"),
             (" me", "\\nssh-rsa AAAA", "line 4: this is not an SSH public key"),
+            ("profile =", "profile\u{a0}=", "line 5: missing opening quote, expected `\"`; the line holds U+00A0"),
             ("hdd", "tape", "line 5: unknown variant `tape`"),
             (", \"A2\"", "", "line 7: a mirror is two disks"),
             ("\"eno2\"", "\"eno2\\n[Link]\"", "line 9: \"eno2\\n[Link]\" is neither"),

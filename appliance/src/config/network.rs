@@ -4,7 +4,7 @@ use super::Config;
 use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
 use serde::Deserialize;
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{collections::BTreeMap, fmt, net::IpAddr};
 use toml::Spanned;
 
 /// The machine id is new at each boot, so a lease is asked for by hardware address.
@@ -51,8 +51,8 @@ impl TryFrom<String> for Port {
 
     fn try_from(text: String) -> Result<Self> {
         let is_octet = |octet: &str| octet.len() == 2 && octet.chars().all(|c| c.is_ascii_hexdigit());
-        if text.len() == 17 && text.split(':').all(is_octet) {
-            return Ok(Self(text.to_ascii_lowercase()));
+        if text.len() == 17 && text.split([':', '-']).all(is_octet) {
+            return Ok(Self(text.to_ascii_lowercase().replace('-', ":")));
         }
         let is_name = (1..16).contains(&text.len()) && text.chars().all(|c| c.is_ascii_alphanumeric());
         ensure!(is_name, "{text:?} is neither an interface's name nor a MAC address");
@@ -104,6 +104,18 @@ impl Connection {
         let lines = dhcp.into_iter().chain(addresses.iter().map(|address| format!("Address={address}\n")));
         let lines = lines.chain(gateway.map(|gateway| format!("Gateway={gateway}\n")));
         lines.chain(dns.iter().map(|server| format!("DNS={server}\n"))).collect()
+    }
+}
+
+impl fmt::Display for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Link::Bond { mode, .. } = &self.link {
+            write!(f, "{mode} bond of ")?;
+        }
+        f.write_str(&Vec::from_iter(self.ports().iter().map(|port| &*port.0)).join(" "))?;
+        self.fields.vlan.iter().try_for_each(|id| write!(f, ", VLAN {id}"))?;
+        self.fields.mtu.iter().try_for_each(|mtu| write!(f, ", MTU {mtu}"))?;
+        write!(f, ": {}", self.addressing().trim_end().replace('\n', " "))
     }
 }
 
@@ -177,7 +189,7 @@ mod tests {
 
     #[test]
     fn vlans_share_one_bond_whose_mtu_is_the_widest() {
-        let entry = |rest| format!("[[appliance.network]]\nbond = ['eno1', '52:54:00:AB:00:02']\n{rest}\n");
+        let entry = |rest| format!("[[appliance.network]]\nbond = ['eno1', '52-54-00-AB-00-02']\n{rest}\n");
         let text = entry("vlan = 10\nmtu = 9000\naddresses = ['192.0.2.5/24']") + &entry("vlan = 20");
         let files = Config::parse(text.as_bytes(), "it").unwrap().network_files();
         for (name, lines) in [

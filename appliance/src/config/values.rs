@@ -45,13 +45,21 @@ impl TryFrom<String> for SshKey {
 }
 
 /// Matches a disk by any of its names. `*` and `?` are wild.
+///
+/// Case and spaces at its ends do not count, since an `exclude` that misses its disk would let that disk be taken.
 #[derive(Deserialize)]
-#[serde(transparent)]
+#[serde(from = "String")]
 pub struct DiskPattern(pub String);
+
+impl From<String> for DiskPattern {
+    fn from(text: String) -> Self {
+        Self(text.trim().into())
+    }
+}
 
 impl DiskPattern {
     pub fn matches_any(&self, names: &[String]) -> bool {
-        let pattern = WildMatch::new(&self.0);
+        let pattern = WildMatch::new_case_insensitive(&self.0);
         names.iter().any(|name| pattern.matches(name))
     }
 }

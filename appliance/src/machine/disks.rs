@@ -117,6 +117,7 @@ mod tests {
             ("", "nvme0n1 sda sdb"),
             ("include = []", ""),
             ("include = ['/dev/disk/by-id/sas-*', 'U1']\nexclude = ['/dev/sdb']", "sda sdc"),
+            ("exclude = [' s1 ']", "nvme0n1 sdb"),
             ("metadata_mirror = ['S1', 'S2']", "nvme0n1"),
         ] {
             let settings = toml::from_str(settings).unwrap();

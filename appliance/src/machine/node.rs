@@ -26,6 +26,7 @@ pub const DATA_DIR: &str = "/state/node";
 pub const USER_ID: u32 = 900;
 /// Written once the node has served and the console has shown its keys. It moves with the metadata.
 pub const ESTABLISHED: &str = "/state/node/appliance-established";
+pub const UPGRADE_SOCKET: &str = "/run/ballast/upgrade.socket";
 const ENVIRONMENT: &str = "/run/ballast/node.env";
 /// The node's setting, and where the appliance has it listen unless the configuration says otherwise.
 const LISTENERS: [(&str, u16); 4] =
@@ -36,8 +37,7 @@ pub fn prepare_node() -> Result<()> {
     let config = sources::current_config()?;
     fs::create_dir_all(DATA_DIR)?;
     mirror::mount(&config, sources::refusal()?.is_none())?;
-    chown(DATA_DIR, Some(USER_ID), Some(USER_ID))?;
-    fs::set_permissions(DATA_DIR, fs::Permissions::from_mode(0o700))?;
+    give_to_node(DATA_DIR)?;
     let profile = Profile::choose(&config, &Drive::all()?)?;
     profile.tune_network()?;
 
@@ -47,6 +47,7 @@ pub fn prepare_node() -> Result<()> {
     ensure!(has_disks || files::exists(ESTABLISHED)?, "there is no blank disk to take: plug one in");
 
     let mut flags = vec![format!("--data-dir={DATA_DIR}"), format!("--config={}", sources::CURRENT)];
+    flags.push(format!("--appliance-socket={UPGRADE_SOCKET}"));
     flags.extend(handed.to_take.iter().map(|path| format!("--disk={}", path.display())));
     flags.extend(handed.formatted.iter().map(|path| format!("--find-disk={}", path.display())));
     for (setting, port) in LISTENERS.into_iter().filter(|(setting, _)| !config.sets_for_node(setting)) {
@@ -65,6 +66,12 @@ pub fn prepare_node() -> Result<()> {
 pub fn blanks(config: &Config) -> Result<Blanks> {
     let is_wanted = config.appliance.disks.take_new || !files::exists(ESTABLISHED)?;
     Ok(if is_wanted && sources::refusal()?.is_none() { Blanks::Take } else { Blanks::Offer })
+}
+
+/// Makes it the node's, and closed to every other user.
+pub fn give_to_node(path: &str) -> Result<()> {
+    let closed = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
+    closed.and_then(|()| chown(path, Some(USER_ID), Some(USER_ID))).with_context(|| format!("cannot hand over {path}"))
 }
 
 /// A file that only root and the node can read, and only root can change.

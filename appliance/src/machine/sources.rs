@@ -96,7 +96,7 @@ pub fn refusal() -> Result<Option<String>> {
 /// `ballast-appliance configure`.
 pub fn configure(path: &Path) -> Result<()> {
     super::Boot::current()?;
-    let config = checked(Config::read(path, &path.display().to_string())?)?;
+    let config = Config::read_checked(path, Path::new(node::BINARY))?;
     files::write(KEPT, config.text, PRIVATE)?;
     println!("It applies from the next boot, unless the hypervisor or a {VOLUME_LABEL} volume gives another.");
     Ok(())

@@ -92,6 +92,7 @@ fn banner(config: &Config, status: &Status) -> Result<String> {
     if shows_keys {
         lines.extend(kept("root-keys.env")?.iter().flat_map(|keys| keys.lines()).map(|line| format!("  {line}")));
         lines.extend(kept("admin-token")?.map(|token| format!("  export BALLAST_ADMIN_TOKEN={token}")));
+        lines.push("  That token also makes the first login, on the console's front page.".into());
     }
     let refusal = sources::refusal()?.map(|mistake| format!("the new configuration is refused: {mistake}"));
     lines.extend(refusal.iter().chain(&status.warnings).take(5).map(|warning| format!("  Warning: {warning}")));
@@ -99,7 +100,7 @@ fn banner(config: &Config, status: &Status) -> Result<String> {
     Ok(lines.join("\n"))
 }
 
-/// A line for each of the machine's addresses, with the ports that the node has published.
+/// Two lines for each of the machine's addresses, with the ports that the node has published.
 fn urls(published: &str) -> Result<Vec<String>> {
     let published: serde_json::Value = serde_json::from_str(published)?;
     let url = |listener: &str, host: &str| {
@@ -109,7 +110,7 @@ fn urls(published: &str) -> Result<Vec<String>> {
     let line = |address| {
         let host = if let IpAddr::V6(address) = address { format!("[{address}]") } else { address.to_string() };
         let [s3, s3_tls, admin] = ["s3", "s3_tls", "admin"].map(|listener| url(listener, &host).unwrap_or_default());
-        format!("  S3 {s3} {s3_tls}  Admin {admin}")
+        format!("  S3 {s3} {s3_tls}\n  Console and admin API {admin}")
     };
     let addresses = command!("hostname", "--all-ip-addresses").run()?;
     let lines: Vec<_> = addresses.split_whitespace().filter_map(|address| address.parse().ok()).map(line).collect();

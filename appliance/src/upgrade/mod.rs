@@ -1,66 +1,53 @@
-//! Upgrades. [`stage`] fills the idle slot and gives it one try; [`confirm`] keeps it if the node comes back healthy;
-//! a [`Rollout`] takes a list of machines through both.
+//! Upgrading this machine. [`stage`] fills the idle slot and gives it one try, and [`confirm`] keeps it if the node
+//! comes back healthy. The nodes take a cluster through that in turn, each by way of [`serve`].
 
 mod confirm;
-mod rollout;
+mod service;
 mod stage;
 
 pub use confirm::confirm;
-pub use rollout::Rollout;
+pub use service::serve;
 pub use stage::stage;
 
 use crate::{
-    bundle::Release,
     files,
     layout::{ENTRY_DIRECTORY, Entry, Slot},
-    machine::{Boot, Mount, node::Status},
+    machine::{Boot, Mount},
 };
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::path::PathBuf;
 
 /// The initramfs makes it when the boot is an entry's one try.
 const TRIAL: &str = "/run/ballast/trial";
+/// The release that the next boot will try.
+const STAGED: &str = "/run/ballast/staged";
 /// How many of the node's disks were up when the upgrade was staged.
 const DISKS_BEFORE: &str = "/state/upgrade-disks";
 /// Why the last upgrade was given up, if it lived to say.
 const FAILURE: &str = "/state/upgrade-failure";
 
-/// What `ballast-appliance status` prints. A rollout reads it from other releases, so fields may only be added.
-#[derive(Serialize, Deserialize)]
-pub struct Report {
-    release: Release,
+#[derive(Serialize)]
+struct Report {
+    release: String,
     slot: Slot,
     boot_id: String,
     confirmed: bool,
-    /// The cluster's, as this node sees it.
-    health: String,
-    problems: Vec<String>,
-    upgrade_failure: Option<String>,
+    staged: Option<String>,
+    failure: Option<String>,
 }
 
 impl Report {
-    pub fn gather() -> Result<Self> {
+    fn gather() -> Result<Self> {
         let Boot { release, slot, .. } = Boot::current()?;
-        let (health, problems) = match Status::ask() {
-            Ok(status) => (status.health, status.problems),
-            Err(error) => ("unavailable".into(), vec![format!("{error:#}")]),
-        };
-        let (boot_id, confirmed) = (files::read("/proc/sys/kernel/random/boot_id")?, !files::exists(TRIAL)?);
         Ok(Self {
-            release,
+            release: release.to_string(),
             slot,
-            boot_id,
-            confirmed,
-            health,
-            problems,
-            upgrade_failure: files::read_if_there(FAILURE)?,
+            boot_id: files::read("/proc/sys/kernel/random/boot_id")?,
+            confirmed: !files::exists(TRIAL)?,
+            staged: files::read_if_there(STAGED)?,
+            failure: files::read_if_there(FAILURE)?,
         })
-    }
-
-    pub fn print(&self) -> Result<()> {
-        println!("{}", serde_json::to_string_pretty(self)?);
-        Ok(())
     }
 }
 

@@ -1,9 +1,9 @@
 //! Writing a bundle into the idle slot. The running slot and its entry are never touched, so a power cut at any step
 //! leaves a machine that boots.
 
-use super::{DISKS_BEFORE, FAILURE, TRIAL, entry_files};
+use super::{DISKS_BEFORE, FAILURE, STAGED, TRIAL, entry_files};
 use crate::{
-    bundle::{Head, PublicKey},
+    bundle::{Head, PublicKey, Release},
     files::{self, Digest, PRIVATE},
     layout::{Entry, Partition},
     machine::{Boot, Mount, current_config, node::Status},
@@ -17,7 +17,14 @@ use std::{
 
 const BUILT_IN_KEY: &str = "/opt/ballast/upgrade-key";
 
-pub fn stage(mut bundle: impl Read) -> Result<()> {
+/// Reads a bundle through, and changes nothing.
+pub fn check(mut bundle: impl Read) -> Result<Release> {
+    let manifest = Head::read(&mut bundle)?.verify(&trusted_keys()?)?;
+    manifest.unpack(bundle, io::sink(), io::sink())?;
+    Ok(manifest.release)
+}
+
+pub fn stage(mut bundle: impl Read) -> Result<Release> {
     let boot = Boot::current()?;
     let lock = File::create("/run/ballast/upgrade-lock")?;
     lock.try_lock().ok().context("another upgrade is being staged")?;
@@ -32,14 +39,15 @@ pub fn stage(mut bundle: impl Read) -> Result<()> {
     root.rewind()?;
     files::write(DISKS_BEFORE, Status::ask().map_or(0, |status| status.own_disks_up()).to_string(), PRIVATE)?;
     files::remove(FAILURE)?;
+    files::remove(STAGED)?;
 
     let esp = Mount::esp(&boot.disk)?;
     let entry = clear_idle_entry(&esp, &boot)?;
     write_slot(&boot, root, manifest.root).with_context(|| format!("cannot write slot {}", entry.slot))?;
     files::write_from(esp.join(entry.trial_path()), kernel, PRIVATE)?;
     esp.flush()?;
-    println!("{} is in slot {}, and will be tried at the next boot.", manifest.release, entry.slot);
-    Ok(())
+    files::write(STAGED, manifest.release.to_string(), PRIVATE)?;
+    Ok(manifest.release)
 }
 
 fn trusted_keys() -> Result<Vec<PublicKey>> {

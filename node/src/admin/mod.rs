@@ -18,7 +18,7 @@ pub use api::AdminApi;
 pub use caller::{Caller, Callers, Visit};
 pub use client::Session;
 pub use operation::{ApiError, Host, Operation, SessionOperation};
-pub use routes::Routes;
+pub use routes::{PATH_PREFIX, Routes};
 
 use crate::config::DEFAULT_DATA_DIR;
 use ballast_types::NodeId;

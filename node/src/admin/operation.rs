@@ -1,7 +1,7 @@
 //! What an admin operation is, what it acts on, and how it fails.
 
 use super::{Callers, Visit};
-use crate::{console::Console, serve::HostDisks};
+use crate::{console::Console, serve::HostDisks, upgrade::Upgrades};
 use ballast_catalog::{CatalogError, Refusal};
 use ballast_cluster::{Core, MembershipError};
 use ballast_grid::GridError;
@@ -39,6 +39,8 @@ pub struct Host {
     pub core: Rc<Core>,
     pub disks: HostDisks,
     pub console: Console,
+    /// Only on an appliance.
+    pub upgrades: Option<Rc<Upgrades>>,
 }
 
 impl Deref for Host {

@@ -42,6 +42,11 @@ pub struct Config {
     #[serde(skip)]
     pub find_disks: Vec<PathBuf>,
 
+    /// Where an appliance's upgrade service listens. The appliance sets it
+    #[arg(long, value_name = "PATH", hide = true)]
+    #[serde(skip)]
+    pub appliance_socket: Option<PathBuf>,
+
     /// S3 over HTTP [default: 127.0.0.1:9000]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Text<Address>>,
@@ -206,6 +211,7 @@ impl Config {
             site: self.site.or(file.site),
             join: self.join.or(file.join),
             find_disks: self.find_disks,
+            appliance_socket: self.appliance_socket,
             check: self.check,
             salvage_metadata: self.salvage_metadata,
             ..file

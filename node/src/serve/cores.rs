@@ -6,6 +6,7 @@ use crate::{
     config::span_or,
     console::Console,
     metrics::{Machine, Metrics},
+    upgrade::Upgrades,
 };
 use anyhow::{Result, anyhow};
 use ballast_cluster::{Core, Metadata, Node, NodeConfig, Seat};
@@ -159,7 +160,11 @@ async fn lead(stages: &Stages, config: NodeConfig, seat: &Seat, api: &Rc<AdminAp
     let (core, disks) = (seat.core().await, HostDisks::new(stages.plan.data_dir.clone())?);
     disks.remember_given(&stages.plan.config).await?;
     let console = Console::new(core.grid.clone(), &stages.plan.addresses);
-    api.open(Host { core: core.clone(), disks, console });
+    let upgrades = match stages.plan.config.appliance_socket.clone() {
+        Some(socket) => Some(Upgrades::start(core.clone(), socket, stages.plan.data_dir.clone()).await?),
+        None => None,
+    };
+    api.open(Host { core: core.clone(), disks, console, upgrades });
     relay::serve(&core, api.clone()).await;
 
     let life = async {

@@ -41,6 +41,7 @@ mod settings;
 pub mod status;
 mod tenant;
 mod traffic;
+mod upgrade;
 mod user;
 
 nouns! {
@@ -62,6 +63,7 @@ nouns! {
     Ilm => ilm,
     Endpoint => endpoint,
     Replication => replication,
+    Upgrade => upgrade,
     Formats => formats,
     Recover => recover,
     Backup => backup,
