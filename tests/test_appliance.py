@@ -1,4 +1,4 @@
-"""The appliance image, booted in QEMU. The tests that boot it run only with --soak."""
+"""The appliance image, booted in QEMU. All but the first of the tests that boot it run only with --soak."""
 
 import hashlib
 import itertools
@@ -22,6 +22,8 @@ pytestmark = [
     pytest.mark.skipif(not APPLIANCE.is_file(), reason=f"needs {APPLIANCE}, or BALLAST_APPLIANCE_BIN"),
 ]
 IMPATIENT = "upgrade.confirm_within_secs = 5\n"
+SLOT = "/dev/disk/by-partlabel/ballast-root-"
+SCREEN = ["-device", "VGA"]
 ONE_COPY = "metadata has only one copy"
 
 
@@ -97,7 +99,6 @@ def warns(status, words):
     return any(words in warning for warning in status["warnings"])
 
 
-@pytest.mark.soak
 def test_objects_outlive_a_power_cut_and_shuffled_drives_and_a_used_drive_is_untouched(image, make_machine, blank):
     assert Path(f"{image}.zst").stat().st_size <= 400 * MIB
     used = blank("USED", size_bytes=64 * MIB)
@@ -106,7 +107,7 @@ def test_objects_outlive_a_power_cut_and_shuffled_drives_and_a_used_drive_is_unt
     machine = make_machine(image, drives=[blank("A"), blank("B", sector_bytes=4096), used, blank("C")]).start()
 
     shown = machine.wait_serving()
-    assert "http://10.0.2.15:9000 https://10.0.2.15:9443" in shown
+    assert all(url in shown for url in ("http://10.0.2.15:9000", "https://10.0.2.15:9443", "https://10.0.2.15:9001"))
     assert "USED) holds an ext2, ext3 or ext4 file system, and is left alone" in shown
     first = machine.wait_healthy()
     assert sorted(disk["path"][-2:] for disk in first["disks"]) == ["_A", "_B", "_C"]
@@ -129,6 +130,20 @@ def test_objects_outlive_a_power_cut_and_shuffled_drives_and_a_used_drive_is_unt
     ledger.check(machine.s3(tls=True), "last")
     machine.cut_power()
     assert sha256(used.path) == before
+
+
+def test_the_image_holds_no_secret_and_nothing_of_its_build_host(image, tmp_path):
+    slot_start = json.loads(run("sfdisk", "--json", image).stdout)["partitiontable"]["partitions"][1]["start"] * 512
+    root = tmp_path / "root"
+    run("unsquashfs", "-offset", str(slot_start), "-dest", root, image, "etc", "home", "root", "usr/local", "var")
+    files = {str(path.relative_to(root)): path for path in root.rglob("*") if path.is_file() and not path.is_symlink()}
+    archives = re.findall(r"//([^/:\s]+)", run("apt-get", "indextargets", "--format", "$(SITE)").stdout)
+    resolvers = re.findall(r"^nameserver \S+", Path("/etc/resolv.conf").read_text(), re.MULTILINE)
+    for name, path in files.items():
+        text = path.read_text(errors="replace")
+        assert not any(words in text for words in (*archives, *resolvers, "PRIVATE KEY")), name
+    assert files["etc/machine-id"].read_text() == ""
+    assert {line.split(":")[1] for line in files["etc/shadow"].read_text().splitlines()} <= {"*", "!", "!*"}
 
 
 def cable(end, port, number):
@@ -165,7 +180,7 @@ def test_a_second_machine_joins_and_the_cluster_upgrades_in_turn(
     one = make_machine(image, drives=[blank("A")], config=member_config(1, operator), extra=cable("listen", port, 1))
     one.start().wait_serving()
     ledger = fill(one.s3())
-    config = f'join = "{one.admin("join-token").strip()}"\nsite = "south"\n{member_config(2, operator)}'
+    config = f'join = "{one.admin("join-token").stdout.strip()}"\nsite = "south"\n{member_config(2, operator)}'
     volume = make_volume(tmp_path / "volume", config)
     two = make_machine(image, drives=[blank("B")], volume=volume, extra=cable("connect", port, 2))
     assert "is serving on store-2" in two.start().wait_serving()
@@ -178,17 +193,16 @@ def test_a_second_machine_joins_and_the_cluster_upgrades_in_turn(
     assert len({re.search(r"SSH host key: (.*)", machine.console())[1] for machine in (one, two)}) == 2
 
     one.wait_healthy()
-    untouched = operator.report(one)
+    before = one.releases()
     make_volume(volume, member_config(2, operator, IMPATIENT))
-    refused = operator.upgrade(broken_bundle, two, one, check=False)
-    assert refused.returncode == 1 and "it fell back to" in refused.stderr, refused.stderr
-    assert operator.report(one)["boot_id"] == untouched["boot_id"]
+    refused = one.upgrade(broken_bundle, check=False)
+    assert refused.returncode == 1 and re.search("at node 2: it fell back.*did not become healthy", refused.stderr)
+    assert one.releases()[0] == before[0] and one.console().count("is starting from") == 1
 
     one.wait_healthy()
-    two.wait_healthy()
     make_volume(volume, member_config(2, operator))
-    operator.upgrade(good_bundle, two, one)
-    assert [operator.report(machine)["slot"] for machine in (one, two)] == ["b", "b"]
+    one.upgrade(good_bundle)
+    assert [(node["slot"], node["confirmed"]) for node in one.releases()] == [("b", True)] * 2
     ledger.check_all(one.s3())
 
 
@@ -207,55 +221,41 @@ def test_upgrades_are_kept_refused_or_undone(
         disks = [(disk["id"], disk["path"]) for disk in status["disks"]]
         return status["cluster"], status["node"], disks, operator.ssh(machine, "hostname").stdout
 
-    before, first = identity(), operator.report(machine)
-    tampered = tmp_path / "tampered"
-    for offset in (30, good_bundle.stat().st_size // 2):
-        contents = bytearray(good_bundle.read_bytes())
+    before, (first,) = identity(), machine.releases()
+    with good_bundle.open("rb") as bundle:
+        beginning = bundle.read(48 * MIB)
+    for offset, verb in itertools.product((30, MIB), ("start", "stage")):
+        # The kernel comes first, and is smaller than this.
+        contents = bytearray(beginning[: MIB if offset < MIB else None])
         contents[offset] ^= 1
-        tampered.write_bytes(contents)
-        refused = operator.upgrade(tampered, machine, check=False)
+        (tampered := tmp_path / "tampered").write_bytes(contents)
+        refused = machine.admin("upgrade", verb, tampered, check=False)
         assert refused.returncode == 1 and "was altered" in refused.stderr, refused.stderr
-    tampered.unlink()
-    assert operator.report(machine) == first
-    operator.ssh(machine, "cmp --bytes=1M /dev/disk/by-partlabel/ballast-root-b /dev/zero")
+    assert "no release is staged" in machine.admin("upgrade", "reboot", "--yes", check=False).stderr
+    operator.ssh(machine, f"cmp --bytes=1M {SLOT}b /dev/zero")
 
-    operator.upgrade(good_bundle, machine)
-    second = operator.report(machine)
+    machine.upgrade(good_bundle)
+    (second,) = machine.releases()
     assert (second["slot"], second["confirmed"]) == ("b", True) and second["release"] != first["release"]
     assert identity() == before
     ledger.check_all(machine.s3())
     assert "Ballast" in operator.ssh(machine, "journalctl --unit ballast-setup --grep 'from slot a'").stdout
 
+    make_volume(volume, config + IMPATIENT)
+    refused = machine.upgrade(broken_bundle, check=False)
+    assert refused.returncode == 1 and "it fell back" in refused.stderr, refused.stderr
+    machine.expect("is confirmed.*from slot a.*did not become healthy.*Falling back to slot b.*from slot b")
+
     with broken_bundle.open("rb") as bundle:
         operator.ssh(machine, "ballast-appliance stage", stdin=bundle)
-    machine.expect("is confirmed")
-    make_volume(volume, config + IMPATIENT)
-    operator.ssh(machine, "systemctl reboot", check=False)
-    machine.expect("is starting from slot a")
-    machine.expect("did not become healthy.*?Falling back to slot b")
-    machine.expect("is starting from slot b")
+    # The squashfs's date, which nothing but dm-verity would notice.
+    operator.ssh(machine, f"printf 1234 | dd of={SLOT}a bs=1 seek=8 conv=fsync")
+    machine.admin("upgrade", "reboot", "--yes")
+    assert machine.expect(r"data block 0 is corrupted.*?is starting from slot (\w)")[1] == "b"
     machine.wait_serving()
-    third = operator.report(machine)
-    assert (third["release"], third["confirmed"]) == (second["release"], True) and third["upgrade_failure"]
+    assert machine.releases() == [second]
     assert identity() == before
     ledger.check_all(machine.s3())
-
-
-@pytest.mark.soak
-def test_a_tampered_root_does_not_run(image, make_machine, blank, tmp_path):
-    tampered, drive = tmp_path / "tampered.img", blank("A")
-    run("cp", "--sparse=always", image, tampered)
-    slot_start = json.loads(run("sfdisk", "--json", tampered).stdout)["partitiontable"]["partitions"][1]["start"] * 512
-    with tampered.open("r+b") as file:
-        # The squashfs's date, which nothing but dm-verity would notice.
-        file.seek(slot_start + 8)
-        file.write(b"\x01\x02\x03\x04")
-    machine = make_machine(tampered, drives=[drive], extra=["-no-reboot"]).start()
-    machine.expect("data block 0 is corrupted")
-    with pytest.raises(AssertionError, match="QEMU ended"):
-        machine.expect("is starting")
-    assert drive.is_unwritten()
-    tampered.unlink()
 
 
 @pytest.mark.soak
@@ -297,8 +297,9 @@ profile = "hdd"
 disks = {{ metadata_mirror = ["M1", "M2*"], exclude = ["SPARE"] }}
 """
     halves, spare = [blank(serial, size_bytes=GIB) for serial in ("M1", "M2")], blank("SPARE")
-    machine = make_machine(image, drives=[blank("A"), spare, *halves], config=config).start()
+    machine = make_machine(image, drives=[blank("A"), spare, *halves], config=config, extra=SCREEN).start()
     machine.wait_serving()
+    assert machine.root.secret_key in operator.ssh(machine, "cat /dev/vcs1").stdout
     ledger = fill(machine.s3())
     status = machine.wait_healthy()
     assert len(status["disks"]) == 1 and not warns(status, ONE_COPY) and spare.is_unwritten()
@@ -325,27 +326,29 @@ disks = {{ metadata_mirror = ["M1", "M2*"], exclude = ["SPARE"] }}
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("chosen_by", ["configuration", "console"])
-def test_a_usb_stick_installs_on_an_internal_disk(image, make_machine, blank, chosen_by):
+def test_a_usb_stick_installs_on_an_internal_disk(image, make_machine, blank):
     target, data = blank("SYSTEM", size_bytes=4 * GIB, sector_bytes=4096), blank("A")
-    config = '[appliance]\nhostname = "installed"\ninstall_to = "SYSTEM"\n' if chosen_by == "configuration" else None
-    machine = make_machine(image, drives=[data, target], boot_bus="usb", config=config)
-    if chosen_by == "console":
-        run("mkfs.ext4", "-q", target.path)
-        name = machine.start().expect(r"(\w+) \([^\n]*SYSTEM\) holds.*Type `install")[1]
-        machine.type(f"install {name}")
-        machine.expect("Nothing was done")
-        machine.type(f"erase {name}")
-    else:
-        machine.start()
+    config = '[appliance]\nhostname = "installed"\ninstall_to = "SYSTEM"\n'
+    machine = make_machine(image, drives=[data, target], boot_bus="usb", config=config).start()
     machine.expect("Installed")
-    machine.cut_power()
     assert data.is_unwritten()
-
-    machine.boot_bus = machine.config = None
+    machine.cut_power()
+    machine.config = None
     shown = machine.start().wait_serving()
-    assert "from slot a of nvme" in shown and ("serving on installed" in shown) == (chosen_by == "configuration")
+    assert "from slot a of nvme" in shown and "is serving on installed" in shown
     fill(machine.s3()).check_all(machine.s3())
+    machine.cut_power()
+
+    used = blank("USED", size_bytes=4 * GIB)
+    run("mkfs.ext4", "-q", used.path)
+    asking = make_machine(image, drives=[used], boot_bus="usb").start()
+    name = asking.expect(r"(\w+) \([^\n]*USED\) holds.*Type `install")[1]
+    asking.type(f"install {name}")
+    asking.expect("Nothing was done")
+    run("e2fsck", "-n", used.path)
+    asking.type(f"erase {name}")
+    asking.expect("Installed")
+    assert "ballast-root-a" in run("sfdisk", "--dump", used.path).stdout
 
 
 @pytest.mark.soak
@@ -374,6 +377,7 @@ def test_a_signed_image_with_a_baked_configuration_passes_secure_boot(image, mak
     [
         ('[appliance]\nprofile = "tape"\n', "line 2: unknown variant `tape`"),
         ('\n\nprotection = "lots"\n', 'line 3: "lots" is not auto'),
+        ("\n", "line 1: it is empty"),
         ('\njoin = "not-a-token"\n', "line 2: --join"),
     ],
 )
@@ -383,3 +387,13 @@ def test_a_mistake_in_a_baked_configuration_stops_the_build(tmp_path, text, word
     refused = run(APPLIANCE, "build", *flags, check=False)
     assert refused.returncode == 1 and f"{config}, {words}" in refused.stderr
     assert list(tmp_path.iterdir()) == [config]
+    assert run(APPLIANCE, "check", config, "--node-binary", BINARY, check=False).stderr == refused.stderr
+
+
+def test_check_shows_what_a_file_from_windows_would_do(tmp_path):
+    text = (
+        '[appliance]\r\ndisks.exclude = ["S1 "]\r\n[[appliance.network]]\r\nport = "52-54-00-AB-00-02"\r\nvlan = 7\r\n'
+    )
+    (config := tmp_path / "ballast.toml").write_bytes(text.encode("utf-16"))
+    shown = run(APPLIANCE, "check", config, "--node-binary", BINARY).stdout
+    assert 'Except     ["S1"]' in shown and "52:54:00:ab:00:02, VLAN 7: DHCP=yes" in shown
