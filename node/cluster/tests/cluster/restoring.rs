@@ -208,11 +208,14 @@ fn a_restore_neither_drops_a_held_version_nor_lets_the_lock_clock_jump() {
         sleep(10 * SECOND).await;
 
         node.machine.jump_wall_clock(100 * 86_400_000);
+        let without_it = shards(&node).await;
         assert_eq!(restore(&node, &backup, &[]).await.keys(FindingKind::Unreadable), [4]);
         sleep(10 * SECOND).await;
+        assert_eq!(shards(&node).await, without_it + 1);
         let check = async |core: Rc<Core>| {
             assert_eq!(core.grid.object(&target(&core, 4), None).await.unwrap().version.lock.legal_hold, Some(true));
-            assert_eq!(core.grid.casualties(9).await.unwrap()[0].key, "key-4");
+            // Its space has not been reused, so its hint still leads to its bytes, and repair has made a shard of them.
+            assert!(get(&core, 4).await.unwrap() == contents(4));
             assert!(core.catalog.trusted_time() <= wall_clock() + SECOND - 100 * 86_400 * SECOND);
         };
         node.run(check).await;
