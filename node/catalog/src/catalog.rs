@@ -140,9 +140,14 @@ impl Catalog {
         self.time_by(ClockKind::Age)
     }
 
-    /// How far [`age_time`](Self::age_time) is behind this node's wall clock. Zero until the node has had a lease.
-    pub fn age_clock_lag(&self) -> Duration {
-        self.clock(ClockKind::Age).map(|clock| wall_clock().since(clock.time())).unwrap_or_default()
+    /// What an age is counted from: the later of the two clocks, so that one which is behind makes nothing look old.
+    pub fn birth_time(&self) -> Timestamp {
+        self.clock(ClockKind::Age).map(|clock| clock.time()).unwrap_or_default().max(wall_clock())
+    }
+
+    /// How far the age clock and this node's wall clock are apart. Zero until the node has had a lease.
+    pub fn age_clock_gap(&self) -> Duration {
+        self.clock(ClockKind::Age).map(|_| self.birth_time().since(self.age_time())).unwrap_or_default()
     }
 
     fn time_by(&self, kind: ClockKind) -> Timestamp {

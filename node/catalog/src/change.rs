@@ -30,7 +30,7 @@ pub enum IlmChange {
     /// `None` goes back to the cluster's protection setting.
     Activate(Option<Arc<IlmPolicy>>),
     SetGrade(NodeId, String),
-    /// The operator vouches for the wall clocks, and the age clock catches up with them.
+    /// The operator vouches for the wall clocks, and the age clock is set by them.
     ConfirmClock,
 }
 

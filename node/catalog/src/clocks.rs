@@ -19,7 +19,7 @@ const MAKE_UP_RATIO: u32 = 100;
 pub(crate) enum ClockKind {
     /// For retentions. It starts with the first bucket that has Object Lock, and nobody can set it.
     Lock,
-    /// For lifecycle and ILM rules. It starts with the first bucket, and the operator can bring it up to the present.
+    /// For lifecycle and ILM rules. It starts with the first bucket, and the operator can set it to the present.
     Age,
 }
 
@@ -37,7 +37,9 @@ impl ClockKind {
     }
 
     pub fn marks(self, snapshot: &Snapshot) -> impl Iterator<Item = &ClockMark> {
-        snapshot.clock_marks.values().map(|mark| &**mark).filter(move |mark| mark.kind == self)
+        let all = move || snapshot.clock_marks.values().map(|mark| &**mark).filter(move |mark| mark.kind == self);
+        let latest = all().map(|mark| mark.setting).max();
+        all().filter(move |mark| Some(mark.setting) == latest)
     }
 }
 
@@ -48,8 +50,8 @@ pub(crate) struct Clock {
     reading: Duration,
     /// How much of the gap to the wall clocks arose while nothing measured time.
     unmeasured: Duration,
-    /// False until the cluster has the bucket that starts the clock.
-    follows_marks: bool,
+    /// Of the marks that it follows. `None` until the cluster has the bucket that starts the clock.
+    setting: Option<u32>,
 }
 
 fn since_1970(time: Timestamp) -> Duration {
@@ -61,16 +63,21 @@ impl Clock {
         Timestamp::default() + self.reading.saturating_add(self.read_at.elapsed())
     }
 
+    /// `None` until the clock has been started.
+    pub fn mark(&self, kind: ClockKind, node: NodeId) -> Option<ClockMark> {
+        Some(ClockMark { setting: self.setting?, ..ClockMark::new(kind, node, self.time()) })
+    }
+
     /// Moves a clock on, or starts one. `wall` is the time that most nodes show.
     pub fn step(clock: Option<Self>, kind: ClockKind, snapshot: &Snapshot, wall: Timestamp) -> Self {
         let marks = || kind.marks(snapshot);
-        match clock.filter(|clock| clock.follows_marks || marks().next().is_none()) {
+        let setting = marks().next().map(|mark| mark.setting);
+        match clock.filter(|clock| clock.setting >= setting) {
             Some(clock) => clock.steered(marks().map(|mark| mark.time).max().unwrap_or_default(), wall),
             None => {
-                let latest = marks().map(|mark| mark.time + mark.measured_age()).max();
-                let start = latest.unwrap_or(wall);
-                let (unmeasured, follows_marks) = (wall.since(start).min(kind.most_made_up()), latest.is_some());
-                Self { read_at: now(), reading: since_1970(start), unmeasured, follows_marks }
+                let start = marks().map(|mark| mark.time + mark.measured_age()).max().unwrap_or(wall);
+                let unmeasured = wall.since(start).min(kind.most_made_up());
+                Self { read_at: now(), reading: since_1970(start), unmeasured, setting }
             }
         }
     }
@@ -89,7 +96,7 @@ impl Clock {
 
 impl ClockMark {
     pub fn new(kind: ClockKind, node: NodeId, time: Timestamp) -> Self {
-        Self { kind, node, time, boot: boot().map(|boot| (boot.id, boot.uptime)) }
+        Self { kind, setting: 0, node, time, boot: boot().map(|boot| (boot.id, boot.uptime)) }
     }
 
     /// Zero unless the mark was made on this machine since it last booted.

@@ -4,7 +4,6 @@ use crate::{
     Catalog, CatalogError, MemberState, Revision, Snapshot,
     clocks::{Clock, ClockKind},
     logic::{Command, Page, Query, Update},
-    records::ClockMark,
     shared::Standing,
 };
 use ballast_io::{Instant, now, sleep, spawn, timeout};
@@ -160,11 +159,10 @@ impl Renewer {
     fn mark_clock(&mut self, kind: ClockKind) {
         let marked = &mut self.clocks_marked[kind as usize];
         let is_due = marked.is_none_or(|marked| marked.elapsed() >= kind.mark_interval());
-        let has_started = kind.marks(&self.draft).next().is_some();
-        if let Some(clock) = self.standing.clocks[kind as usize].filter(|_| is_due && has_started) {
+        let clock = self.standing.clocks[kind as usize].filter(|_| is_due);
+        if let Some(mark) = clock.and_then(|clock| clock.mark(kind, self.catalog.peers.local())) {
             *marked = Some(now());
-            let (catalog, mark) =
-                (self.catalog.clone(), ClockMark::new(kind, self.catalog.peers.local(), clock.time()));
+            let catalog = self.catalog.clone();
             // A mark that is lost only makes the clock later after a restart.
             spawn(async move { _ = catalog.commit(Command::MarkClock(mark)).await }).detach();
         }

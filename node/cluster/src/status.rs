@@ -214,10 +214,11 @@ impl Core {
         self.list_nodes(&mut status, &snapshot, &reports);
         list_disks(&mut status, &snapshot, &reports);
         self.judge_protection(&mut status, snapshot.settings().protection);
-        let lag_hours = self.catalog.age_clock_lag().as_secs() / 3600;
-        if lag_hours > 0 {
+        let gap_hours = self.catalog.age_clock_gap().as_secs() / 3600;
+        if gap_hours > 0 {
             status.warnings.push(format!(
-                "lifecycle and ILM rules are {lag_hours} h behind this node's clock: if it is right, run `ballast admin ilm confirm-clock`"
+                "lifecycle and ILM rules run late, as their clock and this node's are {gap_hours} h apart: \
+                 check the time, then run `ballast admin ilm confirm-clock`"
             ));
         }
         status.warnings.extend(snapshot.restore_hold().map(hold_warning));

@@ -35,7 +35,12 @@ pub(super) fn change(edit: &mut Edit, change: IlmChange, mark: ClockMark) -> Res
             }
             ilm.grades.insert(node, grade);
         }
-        IlmChange::ConfirmClock => return super::mark_clock(edit, mark),
+        IlmChange::ConfirmClock => {
+            let marks = edit.find(Kind::ClockMark, |other: &ClockMark| other.kind == mark.kind)?;
+            let setting = marks.iter().map(|other| other.setting.saturating_add(1)).max().unwrap_or_default();
+            edit.put(ClockMark { setting, ..mark });
+            return Ok(());
+        }
     }
     edit.put(ilm);
     Ok(())

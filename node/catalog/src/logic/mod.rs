@@ -107,7 +107,8 @@ fn run(edit: &mut Edit, command: Command) -> Result<Outcome, Failure> {
 
 /// A mark that arrives late does not take back a later one.
 fn mark_clock(edit: &mut Edit, mark: ClockMark) -> Result<(), Failure> {
-    if edit.get::<ClockMark>(&Key::ClockMark(mark.kind, mark.node))?.is_none_or(|last| last.time <= mark.time) {
+    let last = edit.get::<ClockMark>(&Key::ClockMark(mark.kind, mark.node))?;
+    if last.is_none_or(|last| (last.setting, last.time) <= (mark.setting, mark.time)) {
         edit.put(mark);
     }
     Ok(())

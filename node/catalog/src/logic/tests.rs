@@ -28,7 +28,7 @@ impl Logic for NearlyFull {
 }
 
 fn change(bench: &mut LogicBench, change: Change) -> Result<Outcome, Refusal> {
-    let mark = ClockMark { kind: ClockKind::Age, node: NodeId(1), time: Timestamp::default(), boot: None };
+    let mark = ClockMark { kind: ClockKind::Age, setting: 0, node: NodeId(1), time: Timestamp::default(), boot: None };
     Reply::decode(&bench.write(SYSTEM_ROW, &Command::Change(change, mark).encode()).unwrap()).unwrap().outcome
 }
 

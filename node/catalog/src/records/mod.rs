@@ -35,6 +35,8 @@ pub(crate) struct Absence {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ClockMark {
     pub kind: ClockKind,
+    /// How often the operator had set the clock. Only marks of the latest setting count.
+    pub setting: u32,
     pub node: NodeId,
     pub time: Timestamp,
     /// The machine's boot id and uptime at that moment, by which a restarted process measures how long it was away.

@@ -148,7 +148,7 @@ fn objects_do_not_age_by_a_clock_that_boots_a_year_ahead_and_stays_there() {
         assert!(age_lead(node).await <= 0);
         sleep(secs(1000)).await;
         assert!(age_lead(node).await <= 10, "it makes up a hundredth at most");
-        assert!(node.run(async |catalog| catalog.age_clock_lag()).await > secs(364 * 86_400));
+        assert!(node.run(async |catalog| catalog.age_clock_gap()).await > secs(364 * 86_400));
     });
 }
 
@@ -166,6 +166,27 @@ fn the_operator_brings_the_age_clock_up_after_an_outage_and_not_the_lock_clock()
         for node in &world.nodes {
             assert!((-2..=0).contains(&age_lead(node).await));
             assert_ahead_by(node, i64::MIN..=-29 * 86_400_000).await;
+        }
+    });
+}
+
+#[test]
+fn the_operator_sets_back_an_age_clock_that_started_wrong() {
+    sim::run(0, async {
+        let world = World::new(3).await;
+        world.nodes.iter().for_each(|node| node.machine.jump_wall_clock(YEAR_MILLIS));
+        sleep(secs(5)).await;
+        world.make_bucket("plain", false).await;
+        world.nodes.iter().for_each(|node| node.machine.jump_wall_clock(-YEAR_MILLIS));
+        sleep(secs(5)).await;
+        let gap = async |node: &TestNode| node.run(async |catalog| catalog.age_clock_gap()).await;
+        assert!(gap(&world.nodes[2]).await > secs(364 * 86_400));
+        world.nodes[0].change(Change::Ilm(IlmChange::ConfirmClock)).await.unwrap();
+        world.nodes[2].machine.lose_power();
+        world.nodes[2].start().await;
+        for node in &world.nodes {
+            node.wait_for_lease().await;
+            assert!(gap(node).await < secs(60));
         }
     });
 }

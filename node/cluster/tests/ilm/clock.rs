@@ -1,8 +1,8 @@
 //! Rules that delete, on a machine whose clock cannot be trusted.
 
-use crate::rig::{Rig, SECOND, random_body, rule, target, within};
+use crate::rig::{Rig, SECOND, find, random_body, rule, target, within};
 use ballast_catalog::{BucketSetting, Change, Expiration, IlmChange, IlmRule, Lifecycle, LifecycleRule};
-use ballast_io::{sim, sleep};
+use ballast_io::{sim, sleep, wall_clock};
 use std::sync::Arc;
 
 async fn expire_after_a_month(rig: &Rig, by_lifecycle: bool) {
@@ -36,6 +36,26 @@ fn a_node_that_boots_a_year_ahead_deletes_nothing_until_the_operator_vouches_for
             rig.change(Change::Ilm(IlmChange::ConfirmClock)).await;
             assert!(within(60 * SECOND, async || rig.get().await.unwrap().is_none()).await);
             assert!(!is_warned().await);
+        });
+    }
+}
+
+#[test]
+fn what_is_written_while_the_clock_is_a_year_behind_is_not_old_once_that_is_put_right() {
+    for by_lifecycle in [true, false] {
+        sim::run(0, async move {
+            let (rig, body) = (Rig::start(1).await, random_body(100));
+            expire_after_a_month(&rig, by_lifecycle).await;
+            let machine = rig.cluster.node(0).machine;
+            machine.lose_power();
+            machine.jump_wall_clock(-365 * 86_400_000);
+            rig.restart().await;
+            rig.put(&body).await.unwrap();
+            let written = rig.run(async |core| find(&core).await.unwrap().unwrap().version.summary.modified).await;
+            assert!(wall_clock().since(written) > 364 * 86_400 * SECOND);
+            machine.jump_wall_clock(365 * 86_400_000);
+            sleep(60 * SECOND).await;
+            assert_eq!(rig.get().await.unwrap(), Some(body));
         });
     }
 }

@@ -20,7 +20,7 @@ impl Grid {
         checksum: Option<(ChecksumAlgorithm, ChecksumKind)>,
         cipher: Option<&Cipher>,
     ) -> Result<Upload> {
-        let (id, initiated) = (ContentId::generate(), ballast_io::wall_clock());
+        let (id, initiated) = (ContentId::generate(), self.catalog.birth_time());
         let encryption = cipher.map(|cipher| cipher.encryption.clone());
         let upload = Upload { id, initiated, attributes, lock, checksum, encryption };
         self.command_under_terms(target, |bucket| CreateUpload { terms: Terms::of(bucket), upload: upload.clone() })
@@ -74,7 +74,7 @@ impl Grid {
     ) -> Result<Version> {
         self.admit(&target.bucket, 0, 1).await?;
         self.command_under_terms(target, |bucket| CompleteUpload {
-            new: NewVersion::new(bucket, target, &conditions, etag, &checksum),
+            new: NewVersion::new(bucket, self.terms_of_write(bucket, target), &conditions, etag, &checksum),
             upload,
             parts: parts.clone(),
         })

@@ -10,6 +10,7 @@ use crate::{
     },
     ranges::write_level,
 };
+use ballast_catalog::Bucket;
 use ballast_io::{self as io, Instant, Task};
 use ballast_meta::WriteLevel;
 use ballast_types::Timestamp;
@@ -79,7 +80,7 @@ impl Grid {
 
     async fn put(&self, target: &Target, body: Body, new: NewObject) -> Result<Version> {
         self.command_under_terms(target, |bucket| PutObject {
-            new: NewVersion::new(bucket, target, &new.conditions, new.etag, &new.checksum),
+            new: NewVersion::new(bucket, self.terms_of_write(bucket, target), &new.conditions, new.etag, &new.checksum),
             attributes: new.attributes.clone(),
             lock: new.lock,
             body: body.clone(),
@@ -96,7 +97,7 @@ impl Grid {
         bypass_governance: bool,
     ) -> Result<Deleted> {
         self.command_under_terms(target, |bucket| DeleteObject {
-            terms: Terms::of_write(bucket, target),
+            terms: self.terms_of_write(bucket, target),
             id,
             conditions: conditions.clone(),
             authority: self.authority(bypass_governance),
@@ -115,6 +116,10 @@ impl Grid {
     ) -> Result<Summary> {
         let command = UpdateVersion { id, conditions, update, authority: self.authority(bypass_governance) };
         self.command(&target.row, write_level(target.consistency), command).await
+    }
+
+    pub(super) fn terms_of_write(&self, bucket: &Bucket, target: &Target) -> Terms {
+        Terms::of_write(bucket, target, self.catalog.birth_time())
     }
 
     fn authority(&self, bypass_governance: bool) -> LockAuthority {
@@ -172,15 +177,15 @@ impl Object {
     }
 
     pub(crate) fn note_access(&self) {
-        let is_due = || self.version.last_access.is_none_or(|last| io::wall_clock().since(last) > ACCESS_RESOLUTION);
         if self.target.bucket.access_tracked_since.is_some()
-            && is_due()
+            && let now = self.grid.catalog.birth_time()
+            && self.version.last_access.is_none_or(|last| now.since(last) > ACCESS_RESOLUTION)
             && let Some(permit) = self.grid.access_updates.try_acquire_arc()
         {
             let (grid, target, id) = (self.grid.clone(), self.target.clone(), self.version.summary.id());
             io::spawn_background(async move {
                 // A read does not fail for want of this.
-                _ = grid.update_object(&target, Some(id), Update::Accessed, Conditions::default(), false).await;
+                _ = grid.update_object(&target, Some(id), Update::Accessed(now), Conditions::default(), false).await;
                 drop(permit);
             })
             .detach();

@@ -114,8 +114,8 @@ impl Scan<'_> {
             Some(superseded) => self.rules.noncurrent_due(subject, superseded, self.newer_noncurrent),
             // The version that it hides may still be on its way from another cluster.
             None if summary.is_marker && self.bucket.replication.replica_key.is_some() => None,
-            None if summary.is_marker => self.rules.lone_marker_due(&key, summary.modified),
-            None => self.rules.current_due(subject, summary.modified),
+            None if summary.is_marker => self.rules.lone_marker_due(&key, version.ingested()),
+            None => self.rules.current_due(subject, version.ingested()),
         };
         let is_latest = version.superseded.is_none();
         self.newer_noncurrent = if is_latest { 0 } else { self.newer_noncurrent + 1 };

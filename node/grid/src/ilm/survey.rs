@@ -77,10 +77,10 @@ impl<'a> Forecast<'a> {
             size_bytes: summary.size,
             metadata: &version.attributes.user_metadata,
             tags,
-            ingested: summary.modified,
+            ingested: version.ingested(),
             accessed: bucket
                 .access_tracked_since
-                .map(|since| version.last_access.unwrap_or(summary.modified).max(since)),
+                .map(|since| version.last_access.unwrap_or(version.ingested()).max(since)),
             superseded: version.superseded,
         };
         let verdict_at = |time| policy.and_then(|policy| policy.verdict(&subject, time));

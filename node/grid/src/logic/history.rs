@@ -11,6 +11,10 @@ use crate::{ETag, Origin, Refusal, Row, Stamp, Summary, Version, VersionId};
 use ballast_catalog::Versioning;
 use ballast_meta::{LogicError, Txn, View};
 use ballast_types::Timestamp;
+use std::time::Duration;
+
+/// A wall clock that is no further behind the age clock than this is taken to be right.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(1);
 
 /// An object or a marker.
 pub fn latest(view: &View, row: &Row) -> Result<Option<Version>, LogicError> {
@@ -137,7 +141,9 @@ impl Succession {
         // No clock is trusted here: a null version with any retention at all stays.
         let replaced_null = replaced_null.map(|null| Unlocked::check(null, Timestamp::default(), false)).transpose()?;
         let summary = Summary { stamp, is_null, is_marker: false, modified, size: 0, etag: ETag::default() };
-        let succession = Self { ledger, version: Version::new(summary), previous, replaced_null, terms };
+        let born = Some(terms.born).filter(|born| terms.duties.origin.is_none() && *born > modified + CLOCK_TOLERANCE);
+        let succession =
+            Self { ledger, version: Version { born, ..Version::new(summary) }, previous, replaced_null, terms };
         match terms.duties.origin {
             Some(_) if is_null => Err(Refusal::StaleBucket.into()),
             Some(origin) => succession.into_replica(txn, row, origin),
@@ -151,7 +157,7 @@ impl Succession {
         origin.check(txn, row)?;
         (self.version.summary.stamp, self.version.summary.modified) = (origin.stamp, origin.modified);
         let newer = self.previous.take_if(|latest| latest.summary.stamp > origin.stamp);
-        self.version.superseded = newer.map(|latest| latest.summary.modified);
+        self.version.superseded = newer.map(|latest| latest.ingested());
         Ok(self)
     }
 
@@ -160,7 +166,7 @@ impl Succession {
             discard(txn, row, &mut self.ledger, null)?;
         }
         if let Some(previous) = &mut self.previous {
-            edit(txn, row, previous, |previous| previous.superseded = Some(self.version.summary.modified));
+            edit(txn, row, previous, |previous| previous.superseded = Some(self.version.ingested()));
         }
         self.terms.duties.carry_out(txn, row, &mut self.version, self.terms.epoch)?;
         rewrite(txn, row, &self.version);

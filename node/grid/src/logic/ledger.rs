@@ -46,6 +46,8 @@ pub struct Terms {
     pub versioning: Versioning,
     /// The sender's clock.
     pub sent: Timestamp,
+    /// The sender's `birth_time`, for a command that may make a version.
+    pub born: Timestamp,
     pub duties: Duties,
 }
 
@@ -55,13 +57,14 @@ impl Terms {
             epoch: bucket.epoch,
             versioning: bucket.versioning,
             sent: ballast_io::wall_clock(),
+            born: Timestamp::default(),
             duties: Duties::default(),
         }
     }
 
     /// For a command that may make a version.
-    pub fn of_write(bucket: &Bucket, target: &Target) -> Self {
-        Self { duties: Duties::of(bucket, target), ..Self::of(bucket) }
+    pub fn of_write(bucket: &Bucket, target: &Target, born: Timestamp) -> Self {
+        Self { born, duties: Duties::of(bucket, target), ..Self::of(bucket) }
     }
 }
 

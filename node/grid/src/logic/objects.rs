@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Attributes, Checksum, Content, ETag, Encryption, Extent, Lock, Placed, Refusal, Retention, Row, SegmentKey,
-    Summary, Target, Version, VersionId,
+    Summary, Version, VersionId,
 };
 use ballast_catalog::{Acl, Bucket, DefaultRetention, Tag, Versioning};
 use ballast_meta::{Txn, View};
@@ -33,13 +33,13 @@ pub struct NewVersion {
 impl NewVersion {
     pub fn new(
         bucket: &Bucket,
-        target: &Target,
+        terms: Terms,
         conditions: &Conditions,
         etag: ETag,
         checksum: &Option<Checksum>,
     ) -> Self {
         Self {
-            terms: Terms::of_write(bucket, target),
+            terms,
             default_retention: bucket.object_lock.and_then(|lock| lock.default_retention),
             nonce: ballast_io::random(),
             conditions: conditions.clone(),
@@ -170,7 +170,7 @@ pub enum Update {
     Acl(Option<Acl>),
     Retention(Option<Retention>),
     LegalHold(bool),
-    Accessed,
+    Accessed(Timestamp),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -192,13 +192,12 @@ impl Command for UpdateVersion {
         {
             return Err(Refusal::Locked.into());
         }
-        let time = txn.time();
         history::edit(txn, row, &mut version, |version| match self.update {
             Update::Tags(tags) => version.attributes.tags = tags,
             Update::Acl(acl) => version.attributes.acl = acl,
             Update::Retention(retention) => version.lock.retention = retention,
             Update::LegalHold(on) => version.lock.legal_hold = Some(on),
-            Update::Accessed => version.last_access = Some(time),
+            Update::Accessed(time) => version.last_access = version.last_access.max(Some(time)),
         });
         Ok(version.summary)
     }

@@ -19,7 +19,7 @@ const MAX_PARTS_PER_REPLY: usize = 10_000;
 pub enum UploadState {
     Open(Upload),
     /// Its parts can still be listed, and completing it again with the same parts succeeds.
-    Completed(Version),
+    Completed(Box<Version>),
 }
 
 fn find_open(view: &View, row: &Row, id: ContentId) -> Outcome<Upload> {
@@ -33,7 +33,7 @@ fn find(view: &View, row: &Row, id: ContentId) -> Outcome<UploadState> {
     for version in CURRENT.values(view, row).chain(HISTORY.values(view, row)).take(RECENT_VERSIONS) {
         let version = version?;
         if version.content.as_ref().is_some_and(|content| content.id == id && content.parts > 0) {
-            return Ok(UploadState::Completed(version));
+            return Ok(UploadState::Completed(Box::new(version)));
         }
     }
     Err(Refusal::NoSuchUpload.into())
@@ -111,7 +111,7 @@ impl Command for CompleteUpload {
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<Version> {
         let upload = match find(txn, row, self.upload)? {
             UploadState::Open(upload) => upload,
-            UploadState::Completed(version) if version.summary.etag == self.new.etag => return Ok(version),
+            UploadState::Completed(version) if version.summary.etag == self.new.etag => return Ok(*version),
             UploadState::Completed(_) => return Err(Refusal::NoSuchUpload.into()),
         };
         let mut wanted = self.parts.into_iter().peekable();

@@ -79,7 +79,13 @@ fn drop_erased(txn: &mut Txn, version: Version, erased: &SegmentAddress) -> Resu
         queue_damaged(txn, erased)?;
         return Ok(FindingKind::Unreadable);
     };
-    let terms = Terms { epoch: 0, versioning: Versioning::Enabled, sent: txn.time(), duties: Default::default() };
+    let terms = Terms {
+        epoch: 0,
+        versioning: Versioning::Enabled,
+        sent: txn.time(),
+        born: txn.time(),
+        duties: Default::default(),
+    };
     let mut ledger = Ledger::open(txn, &erased.row)?;
     history::remove(txn, &erased.row, &mut ledger, doomed, terms)?;
     ledger.save(txn);

@@ -103,6 +103,8 @@ pub struct Version {
     pub summary: Summary,
     /// Rises with each change to this record, so that a decision taken from it can be made conditional on it.
     pub revision: u32,
+    /// What rules count its age from, if the wall clock was behind when it was written.
+    pub born: Option<Timestamp>,
     /// When it stopped being the key's latest version.
     pub superseded: Option<Timestamp>,
     /// `None` for a delete marker.
@@ -120,6 +122,7 @@ impl Version {
         Self {
             summary,
             revision: 0,
+            born: None,
             superseded: None,
             content: None,
             checksum: None,
@@ -128,6 +131,11 @@ impl Version {
             last_access: None,
             replication: None,
         }
+    }
+
+    /// What rules count its age from.
+    pub fn ingested(&self) -> Timestamp {
+        self.born.unwrap_or(self.summary.modified)
     }
 
     pub(crate) fn awaits_cross_grid(&self) -> bool {

@@ -34,7 +34,7 @@ pub fn add_new_version(response: &mut Response, bucket: &Bucket, key: &str, vers
 pub fn add_expiration(response: &mut Response, bucket: &Bucket, key: &str, version: &Version) {
     let Some(lifecycle) = bucket.lifecycle.as_ref().filter(|_| version.superseded.is_none()) else { return };
     let subject = LifecycleSubject { key, size_bytes: version.summary.size, tags: &version.attributes.tags };
-    if let Some(due) = lifecycle.current_due(subject, version.summary.modified) {
+    if let Some(due) = lifecycle.current_due(subject, version.ingested()) {
         // Rounded up, so that the date is never before the version is due.
         let (date, rule) = (HttpDate(due.at + Duration::from_millis(999)), url::encode(due.rule_id));
         response.add_header("x-amz-expiration", format_args!("expiry-date=\"{date}\", rule-id=\"{rule}\""));

@@ -57,7 +57,7 @@ enum Verb {
     Watch,
     /// Give a node a grade, such as ssd, by which pools choose it
     Grade(Grade),
-    /// Vouch for the nodes' clocks after an outage, so that lifecycle and ILM rules catch up with them
+    /// Vouch for the nodes' clocks, as after an outage, so that lifecycle and ILM rules go by them again
     ConfirmClock,
 }
 
@@ -260,7 +260,7 @@ impl Operation for Grade {
     }
 }
 
-/// Bring the clock by which objects age up to the time that most nodes show
+/// Set the clock by which objects age to the time that most nodes show
 #[derive(Serialize, Deserialize, JsonSchema)]
 struct ConfirmClock {}
 
