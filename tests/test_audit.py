@@ -6,12 +6,12 @@ import os
 import subprocess
 import time
 from datetime import UTC, datetime
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 import pytest
 import requests
 
-from test_console_api import Visitor, s3_url
+from test_console_api import Visitor, logged_in, s3_url
 from testbed import KIB, MIB, Account, ballast, random_bytes, refused, unique_name, wait_until
 from testbed.audit import AuditLog
 from testbed.metrics import Metrics
@@ -64,18 +64,21 @@ def test_refusals_are_kept_apart_and_name_no_key_that_is_not_one(shared_node, te
     audit = AuditLog(shared_node)
     with refused(403, "AccessDenied") as reply:
         shared_node.s3(tenant).get_object(Bucket=bucket, Key="k")
-    audit.wait_for("denied", request_id=request_id(reply), tenant=tenant.account_id, error="AccessDenied")
+    audit.wait_for("refused", request_id=request_id(reply), tenant=tenant.account_id, error="AccessDenied")
     with refused(403, "SignatureDoesNotMatch") as reply:
         shared_node.s3(Account(tenant.access_key, "wrong")).delete_bucket(Bucket=bucket)
-    record = audit.wait_for("denied", request_id=request_id(reply), claimed_access_key=tenant.access_key)
+    record = audit.wait_for("refused", request_id=request_id(reply), claimed_access_key=tenant.access_key)
     assert "tenant" not in record
 
     swapped = unique_name("secret")
     with refused(403, "InvalidAccessKeyId") as reply:
         shared_node.s3(Account(swapped, tenant.access_key)).list_buckets()
-    audit.wait_for("denied", request_id=request_id(reply))
+    audit.wait_for("refused", request_id=request_id(reply))
     stranger = requests.put(f"{shared_node.endpoint}/{unique_name()}/key", timeout=60)
-    audit.wait_for("denied", request_id=stranger.headers["x-amz-request-id"], error="NoSuchBucket")
+    audit.wait_for("refused", request_id=stranger.headers["x-amz-request-id"], error="NoSuchBucket")
+    with refused(404, "NoSuchBucket") as reply:
+        shared_node.s3(tenant).put_object(Bucket="b" * 200, Key="k")
+    audit.wait_for("refused", request_id=request_id(reply), bucket="b" * 63)
     assert swapped not in audit.text()
 
 
@@ -93,12 +96,16 @@ def test_no_secret_of_an_s3_request_reaches_either_log(make_node):
         url = node.s3(signature_version=version).generate_presigned_url(
             "get_object", {"Bucket": bucket, "Key": "plain"}
         )
-        secrets += [*parse_qs(urlsplit(url).query)[parameter], f"{parameter}="]
+        secrets += [*parse_qs(urlsplit(url).query)[parameter], f"{parameter}=", f"{parameter}%3D"]
         assert requests.get(url, timeout=60).status_code == 200
         assert requests.delete(url, timeout=60).status_code == 403
         assert requests.get(url + "&acl&tagging", timeout=60).status_code == 400
         with refused(404):
             s3.copy_object(Bucket=bucket, Key="copy", CopySource=url.removeprefix(node.endpoint))
+        with refused(404):
+            s3.get_object(Bucket=bucket, Key=url)
+        assert requests.get(f"{node.endpoint}/{bucket}/{quote(url)}?acl&tagging", timeout=60).status_code == 400
+        assert s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": url + "x" * 1024}]})["Errors"]
     node.stop()
     audit = AuditLog(node)
     assert len(audit.records("reads", key="plain", presigned=True)) == 2
@@ -123,13 +130,18 @@ def test_admin_actions_and_logins_are_recorded_without_their_secrets(make_node):
     anna = Visitor(node)
     assert anna.log_in(password, "anna") == anna.log_in("anna", password + "?") == 401
     assert anna.log_in("anna", password) == 200
-    audit.wait_for("denied", operation="session/open", caller="anonymous", arguments={"name": "anna"})
-    audit.wait_for("admin", operation="session/open", caller="console:anna", client="127.0.0.1")
+    audit.wait_for("refused", operation="session/open", caller="anonymous", arguments={"name": "anna"})
+    audit.wait_for("writes", operation="session/open", caller="console:anna", client="127.0.0.1")
     assert anna.send("PUT", s3_url(tenant, "/by-console")).status == 200
     audit.wait_for("writes", operation="CreateBucket", access_key="console:anna", tenant=tenant.account_id)
     assert anna.call("tenant/create", name="mine")[0] == 403
-    audit.wait_for("denied", operation="tenant/create", caller="console:anna", status=403)
+    audit.wait_for("refused", operation="tenant/create", caller="console:anna", status=403)
+    assert anna.call("user/create", name="n" * 60_000)[0] == 400
+    audit.wait_for("refused", operation="user/create", status=400, arguments={"too_long": True})
     assert anna.call("session/close")[0] == 200
+    boss = logged_in(node, name="boss")
+    assert boss.call("session/close")[0] == 200
+    audit.wait_for("admin", operation="session/open", caller="console:boss")
 
     remote_secret = unique_name("remote")
     add = [
@@ -153,6 +165,7 @@ def test_admin_actions_and_logins_are_recorded_without_their_secrets(make_node):
     node.stop()
     recorded = {record["operation"] for record in audit.records("admin", type="admin")}
     assert recorded >= {"session/close", "endpoint/add", "key/revoke", "cluster-key/export", "join-token/create"}
+    assert not audit.records("admin", caller="console:anna")
     secrets = [operator.token, anna.token, password, tenant.secret_key, remote_secret, join_token, exported[-40:]]
     assert [secret for secret in secrets if secret in audit.text() + node.log()] == []
 
@@ -190,7 +203,7 @@ def test_files_rotate_and_reads_can_be_switched_off(make_node):
     assert audit.records("writes", key=keys[-1])
     assert not audit.records("writes", key=keys[0])
     assert not audit.records("reads", type="s3")
-    assert audit.records("denied", operation="ListObjects")
+    assert audit.records("refused", operation="ListObjects")
 
 
 def test_a_stop_loses_no_record_and_a_kill_is_admitted(node):
@@ -226,6 +239,13 @@ def test_a_full_audit_disk_stops_no_request_and_the_gap_is_marked(make_node, tmp
     dropped = sum(record["records"] for record in audit.records("writes", event="dropped"))
     assert Metrics(node)['audit_dropped_records_total{stream="writes"}'] == dropped
     assert dropped + len(audit.records("writes", operation="PutObject")) == 41
+
+
+def test_a_log_that_is_switched_off_writes_nothing(make_node):
+    node = make_node(config="[audit]\nenabled = false")
+    node.make_bucket()
+    node.stop()
+    assert not (node.data_dir / "audit").exists()
 
 
 def test_a_directory_that_cannot_be_used_stops_the_start(make_node):

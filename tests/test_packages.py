@@ -28,9 +28,16 @@ def run(*command, **options):
     return done.stdout
 
 
-def make_debian(directory, *packages):
+def mount(cleanup, *arguments):
+    run("mount", *arguments)
+    cleanup.callback(run, "umount", arguments[-1])
+
+
+def make_debian(directory, cleanup, *packages):
     """A root of the host's release, from the host's mirror, with the package built and copied to /ballast.deb."""
     root, suite = directory / "root", platform.freedesktop_os_release()["VERSION_CODENAME"]
+    root.mkdir()
+    mount(cleanup, "-t", "tmpfs", "-o", "mode=755", "tmpfs", root)
     sources = run("apt-get", "indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)").splitlines()
     mirror = next(line.split()[1] for line in sources if line.split()[0] == suite)
     options = ["--mode=root", "--variant=essential", "--dpkgopt=force-unsafe-io", f"--include={','.join(packages)}"]
@@ -79,16 +86,20 @@ def store_and_return(command, data_dir, in_between=lambda: None):
 @pytest.mark.root
 @pytest.mark.timeout(900)
 def test_the_package_stores_and_returns_an_object_across_a_purge(tmp_path, request, cleanup):
-    root = make_debian(tmp_path, "adduser", "systemd")
-    cleanup.callback(shutil.rmtree, root)
+    root = make_debian(tmp_path, cleanup, "adduser", "systemd")
     request.getfixturevalue("network")
     enter = f'mount -t proc proc {root}/proc && mount -t sysfs -o ro sysfs {root}/sys && exec chroot {root} "$@"'
     inside = ["unshare", "--mount", "sh", "-c", enter, "sh"]
     run(*inside, "dpkg", "--install", "/ballast.deb")
     assert run(*inside, "dpkg", "--verify", "ballast") == ""
     assert run(*inside, "systemd-analyze", "verify", "ballast.service") == ""
-    # In tenths: systemd calls a service with less than 5 "OK".
+    # Its exposure, in tenths: from 0 to 100, and "OK" below 50.
     run(*inside, "systemd-analyze", "security", "--offline=true", "--threshold=25", "ballast.service")
+
+    # The root is in memory, which is no place for a node's data.
+    data_dir = root / "var/lib/ballast"
+    run("cp", "--archive", data_dir, tmp_path / "data")
+    mount(cleanup, "--bind", tmp_path / "data", data_dir)
 
     unit = configparser.ConfigParser(interpolation=None)
     unit.read(root / "lib/systemd/system/ballast.service")
@@ -102,9 +113,7 @@ def test_the_package_stores_and_returns_an_object_across_a_purge(tmp_path, reque
         assert not (root / "usr/bin/ballast").exists()
         run(*inside, "dpkg", "--install", "/ballast.deb")
 
-    store_and_return(
-        [*as_user, *start, "--disk", "/var/lib/ballast/disk:64MiB"], root / "var/lib/ballast", purge_and_install
-    )
+    store_and_return([*as_user, *start, "--disk", "/var/lib/ballast/disk:64MiB"], data_dir, purge_and_install)
     assert '"operation":"PutObject"' in (root / "var/log/ballast/writes.jsonl").read_text()
 
 
@@ -112,8 +121,7 @@ def test_the_package_stores_and_returns_an_object_across_a_purge(tmp_path, reque
 @pytest.mark.soak
 @pytest.mark.timeout(1800)
 def test_systemd_runs_the_node_in_its_sandbox_on_a_raw_disk(tmp_path, cleanup):
-    root = make_debian(tmp_path, "adduser", "systemd-sysv", "udev", "curl", "linux-image-cloud-amd64")
-    cleanup.callback(shutil.rmtree, root)
+    root = make_debian(tmp_path, cleanup, "adduser", "systemd-sysv", "udev", "curl", "linux-image-cloud-amd64")
     shutil.copy(GUEST_CHECK, root / "check")
     run("mkfs.ext4", "-q", "-d", root, tmp_path / "system", "3G")
     run("truncate", "--size=256M", tmp_path / "disk")

@@ -193,12 +193,12 @@ fn is_served_when_cut_off(call: &Call<'_>) -> Result<bool> {
 
 fn failure(error: &Error, http: &Request, id: RequestId) -> Response {
     // The query is left out: it may hold a signature or a key.
-    let (method, path) = (http.method(), http.path());
+    let (method, path) = (http.method(), observe::without_signature(http.path()));
     let code = error.code().as_str();
     if observe::is_worth_a_warning(error) {
         tracing::warn!(%method, path, code, error = error.message(), "a request failed");
     } else {
         tracing::debug!(%method, path, code, "a request was refused");
     }
-    error.to_response(path, id)
+    error.to_response(http.path(), id)
 }

@@ -32,6 +32,7 @@ const ACCEPTED_VALUES: [&str; 8] =
 /// Of a reply: the ids of what the operation made.
 const MADE: [&str; 3] = ["access_key", "account_id", "id"];
 const MAX_ARGUMENTS_BYTES: usize = 64 << 10;
+const MAX_REFUSED_ARGUMENTS_BYTES: usize = 1 << 10;
 const HIDDEN: &str = "(hidden)";
 
 /// Filled in as the request gets further.
@@ -71,10 +72,12 @@ impl Entry {
         let is_done = status == Status::Ok;
         let stream = match status {
             _ if self.is_s3 => return,
-            Status::Unauthorized | Status::Forbidden | Status::TooManyRequests => Stream::Denied,
+            Status::Unauthorized | Status::Forbidden | Status::TooManyRequests => Stream::Refused,
             _ if self.is_read_only => Stream::Reads,
-            _ if matches!(caller, Caller::Stranger) => Stream::Denied,
-            _ => Stream::Admin,
+            // Only operators write there, so nobody else can push an operator's action out of the log.
+            _ if caller.require_operator().is_ok() => Stream::Admin,
+            Status::Ok | Status::ServiceUnavailable if caller.tenant().is_ok() => Stream::Writes,
+            _ => Stream::Refused,
         };
         let (operation, client) =
             (request.path().strip_prefix(PATH_PREFIX).unwrap_or(request.path()), request.client().address);
@@ -83,7 +86,7 @@ impl Entry {
         }
         let mut arguments = Value::Object(self.arguments);
         hide_text(&mut arguments, "", is_done);
-        if arguments.to_string().len() > MAX_ARGUMENTS_BYTES {
+        if arguments.to_string().len() > if is_done { MAX_ARGUMENTS_BYTES } else { MAX_REFUSED_ARGUMENTS_BYTES } {
             arguments = serde_json::json!({ "too_long": true });
         }
         let Some(mut record) = audit::begin(stream, "admin") else { return };

@@ -27,31 +27,31 @@ use std::{
 };
 use writer::Writer;
 
-const QUEUED_BATCHES: usize = 64;
+const QUEUED_BATCHES: usize = 32;
 /// How long a node that is stopping waits for a disk that does not answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Each has files of its own, so that a flood of one kind cannot push another out of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
-    /// Admin operations that change something, and logins.
+    /// Operators' changes and logins.
     Admin,
-    /// S3 requests that change something, and deletions by rules.
+    /// Tenants' changes and logins, and deletions by rules.
     Writes,
     Reads,
-    /// Whatever was turned away for who sent it.
-    Denied,
+    /// What was turned away for who sent it, and changes that were refused for any reason.
+    Refused,
 }
 
 impl Stream {
-    pub const ALL: [Self; 4] = [Self::Admin, Self::Writes, Self::Reads, Self::Denied];
+    pub const ALL: [Self; 4] = [Self::Admin, Self::Writes, Self::Reads, Self::Refused];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Admin => "admin",
             Self::Writes => "writes",
             Self::Reads => "reads",
-            Self::Denied => "denied",
+            Self::Refused => "refused",
         }
     }
 }

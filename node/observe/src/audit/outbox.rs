@@ -12,7 +12,8 @@ use std::{
     time::Duration,
 };
 
-const BATCH_BYTES: usize = 64 << 10;
+/// Enough records that waking the writer, and its system calls, cost each of them little.
+const BATCH_BYTES: usize = 256 << 10;
 /// Room for the record that fills a batch, so that the buffer seldom has to grow.
 const SLACK_BYTES: usize = 4 << 10;
 /// While the writer's queue is full, a core holds this much of each stream. Records beyond it are dropped.

@@ -74,7 +74,7 @@ fn rotation_keeps_the_newest_records_within_the_bound_and_spares_other_streams()
 
 #[test]
 fn a_stalled_writer_holds_up_no_core_and_every_record_is_written_or_counted() {
-    const MADE: u64 = 100_000;
+    const MADE: u64 = 200_000;
     let directory = tempfile::tempdir().unwrap();
     let (log, queue) = AuditLog::without_writer(true);
     let attached = log.attach();
@@ -93,7 +93,7 @@ fn a_stalled_writer_holds_up_no_core_and_every_record_is_written_or_counted() {
     assert_eq!(log.totals(Stream::Reads), Totals { written: MADE - dropped, dropped });
     assert_eq!(log.totals(Stream::Admin), Totals { written: 1, dropped: 0 });
     let path = directory.path().join("reads.jsonl");
-    assert!(fs::metadata(&path).unwrap().len() < 6 * MOST_HELD_BYTES as u64);
+    assert!(fs::metadata(&path).unwrap().len() < 10 * MOST_HELD_BYTES as u64);
     let (own, made): (Vec<_>, Vec<_>) = records(path).into_iter().partition(|record| record["type"] == "log");
     assert_eq!((made.len() as u64, &own[1]["records"]), (MADE - dropped, &json!(dropped)));
 }

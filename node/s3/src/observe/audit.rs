@@ -14,6 +14,8 @@ use ballast_grid::{ContentId, Deleted, VersionId};
 use ballast_http::{Method, Request, Response, Status};
 use ballast_observe::audit::{self, Record, Stream};
 
+const MAX_BUCKET_BYTES: usize = 63;
+
 pub fn describe(call: &Call<'_>, response: &Response, error: Option<&Error>) -> Option<Record> {
     let (key, caller) = match call.memo.form.get().map(|form| &**form) {
         Some((key, caller)) => (key.as_str(), caller.as_ref()),
@@ -21,11 +23,9 @@ pub fn describe(call: &Call<'_>, response: &Response, error: Option<&Error>) -> 
     };
     let is_read = is_read(call.http, Some(call.operation));
     let stream = match error {
-        Some(error) if error.status() == Status::Forbidden => Stream::Denied,
+        Some(error) if error.status() == Status::Forbidden => Stream::Refused,
         _ if is_read => Stream::Reads,
-        // A stranger must not be able to push the record of real changes out of the log.
-        Some(_) if caller.is_none() => Stream::Denied,
-        _ => Stream::Writes,
+        _ => stream_of_write(error),
     };
     let mut record = begin(stream, call.http, Some(call.operation))?;
     match caller {
@@ -36,7 +36,8 @@ pub fn describe(call: &Call<'_>, response: &Response, error: Option<&Error>) -> 
         }
     }
     let key = if error.is_some() { without_signature(key) } else { key };
-    record.optional("bucket", Some(&call.target.bucket)).optional("key", Some(key));
+    let bucket = &call.target.bucket[..call.target.bucket.floor_char_boundary(MAX_BUCKET_BYTES)];
+    record.optional("bucket", Some(bucket)).optional("key", Some(key));
     if call.bucket.as_ref().is_some_and(|bucket| bucket.versioning != Versioning::Off) {
         let asked = || call.query.get("versionId").filter(|id| id.parse::<VersionId>().is_ok());
         record.optional("version_id", response.header("x-amz-version-id").or_else(asked));
@@ -53,7 +54,10 @@ fn describe_change(record: &mut Record, call: &Call<'_>, response: &Response) {
     match call.operation {
         CopyObject | UploadPartCopy => {
             if let Ok(source) = call.copy_source() {
-                record.text("source_bucket", &source.bucket.name).text("source_key", without_signature(&source.key));
+                record.text("source_bucket", &source.bucket.name).text(
+                    "source_key",
+                    if response.status() == Status::Ok { &source.key } else { without_signature(&source.key) },
+                );
                 record.optional("source_version_id", response.header("x-amz-copy-source-version-id"));
             }
             if response.body_length().is_none() {
@@ -74,22 +78,19 @@ fn describe_change(record: &mut Record, call: &Call<'_>, response: &Response) {
 
 pub fn describe_unparsed(http: &Request, operation: Option<Operation>, unless_read: Stream) -> Option<Record> {
     let mut record = begin(if is_read(http, operation) { Stream::Reads } else { unless_read }, http, operation)?;
-    record.word("method", http.method().as_str()).text("path", http.path());
+    record.word("method", http.method().as_str()).text("path", without_signature(http.path()));
     Some(record)
 }
 
 /// One key of a DeleteObjects request.
 pub fn audit_deletion(call: &Call<'_>, key: &str, version_id: Option<&str>, outcome: &Result<Deleted>) {
     let error = outcome.as_ref().err();
-    let is_denied = error.is_some_and(|error| error.status() == Status::Forbidden || call.caller.is_none());
-    let Some(mut record) = audit::begin(if is_denied { Stream::Denied } else { Stream::Writes }, "s3-key") else {
-        return;
-    };
+    let Some(mut record) = audit::begin(stream_of_write(error), "s3-key") else { return };
     record.word("operation", "DeleteObjects").client(call.http.client().address);
     if let Some(caller) = &call.caller {
         name_caller(&mut record, caller);
     }
-    record.text("bucket", &call.target.bucket).text("key", key);
+    record.text("bucket", &call.target.bucket).text("key", if error.is_some() { without_signature(key) } else { key });
     match outcome {
         Ok(Deleted::MarkerAdded(marker) | Deleted::Removed(marker)) if marker.is_marker => {
             record.text("version_id", &marker.id().to_string()).json("delete_marker", &true)
@@ -99,9 +100,19 @@ pub fn audit_deletion(call: &Call<'_>, key: &str, version_id: Option<&str>, outc
     record.optional("error", error.map(|error| error.code().as_str()));
 }
 
-/// A presigned URL that is pasted where a key belongs brings its query along.
-fn without_signature(key: &str) -> &str {
-    key.split_once('?').filter(|(_, query)| query.contains("Signature=")).map_or(key, |(name, _)| name)
+/// Only what did or may have taken effect counts as a write, so that it takes rights to push one out of the log.
+fn stream_of_write(error: Option<&Error>) -> Stream {
+    match error.map(Error::status) {
+        None | Some(Status::InternalServerError | Status::ServiceUnavailable) => Stream::Writes,
+        Some(_) => Stream::Refused,
+    }
+}
+
+/// A presigned URL that is pasted where a key belongs brings its query along. This takes a key, or an encoded path.
+pub fn without_signature(name: &str) -> &str {
+    let Some(signature) = name.rfind("Signature") else { return name };
+    let query = ["?", "%3F", "%3f"].into_iter().filter_map(|mark| name[..signature].find(mark)).min();
+    query.map_or(name, |query| &name[..query])
 }
 
 fn is_read(http: &Request, operation: Option<Operation>) -> bool {

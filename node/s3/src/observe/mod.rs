@@ -5,7 +5,7 @@
 mod audit;
 mod traffic;
 
-pub use audit::audit_deletion;
+pub use audit::{audit_deletion, without_signature};
 pub use traffic::{OperationTraffic, Traffic};
 
 use crate::{
@@ -68,7 +68,7 @@ impl<'r> Watch<'r> {
 
     /// For a request that failed before its sender was looked at.
     pub fn end_unparsed(mut self, mut response: Response, error: &Error) -> Response {
-        self.record = audit::describe_unparsed(self.http, self.operation, Stream::Denied);
+        self.record = audit::describe_unparsed(self.http, self.operation, Stream::Refused);
         self.end(&mut response, Some(error), 0);
         response
     }
