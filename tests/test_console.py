@@ -1,17 +1,21 @@
 """The web console, in headless Chromium. With BALLAST_SCREENSHOTS set to a directory, each page is saved there."""
 
 import os
+import queue
 import re
 import shutil
 import subprocess
+import threading
 import urllib.request
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
 
 from test_replication import Side
+from test_upgrade import StandIn, release_of
 from testbed import MIB, Account, Cluster, Ledger, LoopDevice, Node, random_bytes, unique_name, wait_until
 
 DESKTOP, PHONE = (1200, 760), (375, 760)
@@ -210,7 +214,7 @@ def test_a_disk_that_fails_is_seen_replaced_and_repaired(
 
     node.admin("settings", "set", "repair_mib_per_second", "256")
     expect(page.get_by_role("heading", level=1)).to_have_text("All is well")
-    expect(card(page, "Repair")).to_contain_text("up to date")
+    expect(card(page, "Repair")).to_contain_text("Nothing awaits repair")
     # Without another of the old disks, every object needs what was rebuilt.
     node.stop()
     node.disks = [disks[0].path, spare.path]
@@ -277,6 +281,35 @@ def test_the_clusters_settings_are_changed(page: Page, node: Node) -> None:
     look(page, "upgrade")
 
 
+def test_an_appliance_is_upgraded_from_a_bundle(page: Page, make_node: Callable[..., Node], cleanup: ExitStack) -> None:
+    node, reboots = make_node(disk_size="64MiB", start=False), queue.Queue()
+    machine = cleanup.enter_context(StandIn(node, [], reboots))
+    threading.Thread(target=machine.serve_forever).start()
+    cleanup.callback(machine.shutdown)
+    node.flags += ["--appliance-socket", machine.server_address]
+    node.start().wait_health("ok")
+    log_in(page, node)
+    follow(page, "Upgrade")
+    press(page, "Upgrade")
+    dialog, bundle = page.get_by_role("dialog"), b"signed" + random_bytes(MIB)
+
+    def send(contents: bytes) -> None:
+        dialog.get_by_label("Bundle").set_input_files({"name": "new.bundle", "mimeType": "a/b", "buffer": contents})
+        press(dialog, "Upgrade")
+
+    send(b"altered")
+    expect(dialog.get_by_role("alert")).to_contain_text("the bundle was altered")
+    look(page, "upgrade-refused")
+    send(bundle)
+    expect(page.get_by_role("heading", name=f"Upgrade to {release_of(bundle)}")).to_contain_text("running")
+    look(page, "upgrade-running")
+    reboots.get(timeout=60).reboot()
+    expect(page.get_by_role("button", name="Log in")).to_be_visible()
+    log_in(page, node)
+    follow(page, "Upgrade")
+    expect(page.get_by_role("heading", name=f"Upgrade to {release_of(bundle)}")).to_contain_text("done")
+
+
 def test_a_tenant_manages_its_bucket_and_its_users(page: Page, shared_node: Node, tenant: Account) -> None:
     s3, bucket = shared_node.s3(tenant), shared_node.make_bucket(tenant, ObjectLockEnabledForBucket=True)
     log_in(page, shared_node, tenant)
@@ -319,6 +352,8 @@ def test_a_tenant_manages_its_bucket_and_its_users(page: Page, shared_node: Node
     press(page.get_by_role("dialog"), "Set groups")
     expect(card(page, "Users")).to_contain_text("readers")
     look(page, "users")
+    press(page, "Set policy")
+    expect(page.get_by_role("textbox", name="Policy")).to_have_value(re.compile("s3:Get"))
     key = shared_node.admin_json("key", "create", tenant.name, "--user", "ann")
     shared_node.s3(Account(key["access_key"], key["secret_key"])).head_object(Bucket=bucket, Key="logs/k")
 
@@ -398,7 +433,7 @@ def test_an_ilm_policy_is_simulated_and_then_activated(page: Page, node: Node) -
     expect(page.get_by_role("alert")).to_contain_text("needs 6 disks")
     page.get_by_label("Policy").fill(sound)
     press(page, "Simulate")
-    expect(page.get_by_role("row", name="everything")).to_contain_text("1 B")
+    expect(page.get_by_role("row", name="default")).to_contain_text("1 B")
     look(page, "ilm")
     page.get_by_label("Policy").fill(doomed := sound + "delete_on_day = 30\n")
     page.get_by_label("Simulate for one object").fill(f"{bucket}/k")

@@ -1,8 +1,11 @@
 """The console's logins and sessions on the wire: who gets in, and how far."""
 
 import json
+import socket
+import ssl
 import urllib.request
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -59,11 +62,16 @@ def test_without_a_session_only_the_consoles_own_files_are_served(shared_node: N
 
 def test_a_request_from_another_origins_page_is_refused(shared_node: Node, tenant: Account) -> None:
     visitor = logged_in(shared_node, tenant)
-    foreign = [{"origin": "http://console:9000"}, {"origin": "null"}, {"sec-fetch-site": "same-site"}]
+    foreign = [
+        {"origin": "http://console:9000"},
+        {"origin": "null"},
+        {"origin": "http://console"},
+        {"sec-fetch-site": "same-site"},
+    ]
     for headers in foreign:
         for target in ("/api/v1/session/open", "/api/v1/key/create", s3_url(tenant, "/")):
             assert visitor.send("POST", target, b"{}", headers).status == 403
-    response = visitor.send("POST", "/api/v1/key/list", b"{}", {"origin": "http://console"})
+    response = visitor.send("POST", "/api/v1/key/list", b"{}", {"origin": "https://console"})
     assert len(json.loads(response.body)) == 1 and "set-cookie" not in response.headers
 
 
@@ -117,6 +125,7 @@ def test_through_every_operation_a_tenant_reaches_only_its_own_things(node: Node
             "key/create": {"user": "ann"},
             **{name: {} for name in ("tenant/show", "user/list", "group/list", "key/list")},
             "object/share": {"access_key": account.access_key, **link},
+            "group/show-policy": {"name": "staff"},
             "group/set-policy": {"name": "staff"},
             "user/leave": membership,
             "group/delete": {"name": "staff"},
@@ -162,6 +171,7 @@ def test_a_cut_off_node_shows_its_state_and_lets_a_login_do_no_more(make_cluster
         node.kill()
     first.wait_health("unavailable")
     assert visitor.call("status")[1]["health"] == "unavailable"
+    assert visitor.call("traffic")[0] == visitor.call("status?node=1")[0] == 503
     spare = first.directory / "spare"
     assert visitor.call("disk/add", path=str(spare), size_bytes=64 << 20)[0] == 503
     assert not spare.exists()
@@ -187,6 +197,61 @@ def test_a_ticket_downloads_one_object_and_only_as_a_file(shared_node: Node, ten
 def test_a_tenant_cannot_fill_the_catalog(shared_node: Node, tenant: Account) -> None:
     visitor = logged_in(shared_node, tenant)
     assert [visitor.call("group/create", name=f"group-{n}")[0] for n in range(501)] == [200] * 500 + [409]
+
+
+def test_a_list_of_groups_leaves_their_policies_out(shared_node: Node, tenant: Account) -> None:
+    visitor = logged_in(shared_node, tenant)
+    policy = '{"Statement": {"Effect": "Allow", "Action": "s3:*", "Resource": "*"}}'.ljust(20_480, "\t")
+    assert visitor.call("group/create", name="staff", policy=policy)[0] == 200
+    assert len(visitor.send("POST", "/api/v1/group/list").body) < 200
+    assert visitor.call("group/show-policy", name="staff")[1] == {"policy": policy}
+    status, reply = visitor.call("user/create", name="n" * 70_000)
+    assert status == 400 and len(reply["error"]) < 200
+
+
+def test_a_request_does_not_outlive_its_login(shared_node: Node) -> None:
+    visitor = logged_in(shared_node, name=(name := unique_name()))
+    headers = {"host": "console", "authorization": f"Bearer {visitor.token}", "expect": "100-continue"}
+    request = Request("POST", "/api/v1/status", headers | {"content-length": "2"}, b"{}")
+    with RawClient("127.0.0.1", shared_node.admin_port, None).connect() as connection:
+        connection.send(request.head())
+        assert connection.read_response("POST").status == 100
+        shared_node.admin("login", "delete", name, "--yes")
+        connection.send(request.body)
+        assert connection.read_response("POST").status == 401
+
+
+@pytest.mark.parametrize(("setting", "statuses"), [("admin_trusted", [200, 403]), ("trusted", [403, 403])])
+def test_a_policy_sees_the_client_behind_a_proxy_of_the_console(
+    make_node: Callable[..., Node], setting: str, statuses: list[int]
+) -> None:
+    node = make_node(disk_size="64MiB", config=f'[proxy]\n{setting} = ["127.0.0.1"]')
+    bucket, guest = node.make_bucket(), node.create_tenant()
+    rule = {"Effect": "Allow", "Principal": "*", "Action": "s3:ListBucket", "Resource": f"arn:aws:s3:::{bucket}"}
+    inside = {"Condition": {"IpAddress": {"aws:SourceIp": "192.0.2.1/32"}}}
+    node.s3().put_bucket_policy(Bucket=bucket, Policy=json.dumps({"Statement": rule | inside}))
+    visitor, url = logged_in(node, guest), s3_url(guest, f"/{bucket}")
+    assert [visitor.send("GET", url, b"", {"x-forwarded-for": f"192.0.2.{n}"}).status for n in (1, 2)] == statuses
+
+
+@pytest.mark.root
+def test_one_host_gets_only_its_share_of_connections(
+    network: Any, make_node: Callable[..., Node], cleanup: ExitStack
+) -> None:
+    node = make_node(machine=network.add_machine(), own_certificate=True, disk_size="64MiB")
+    trust = ssl.create_default_context(cafile=node.certificate)
+
+    def connect() -> None:
+        plain = cleanup.enter_context(socket.create_connection((node.host, node.admin_port)))
+        cleanup.enter_context(trust.wrap_socket(plain, server_hostname=node.host))
+
+    for _ in range(32):
+        connect()
+    with pytest.raises(OSError):
+        connect()
+    endpoint = ["--endpoint", f"https://{node.host}:{node.admin_port}", "--ca-cert", node.certificate]
+    command = ["admin", *endpoint, "--token-file", node.data_dir / "admin-token", "status"]
+    assert "Health" in ballast(*command, wrapper=network.add_machine().wrapper).stdout
 
 
 def test_a_share_link_lasts_up_to_a_week_and_as_long_as_its_key(shared_node: Node, tenant: Account) -> None:

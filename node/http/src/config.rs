@@ -9,6 +9,8 @@ pub struct Config {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub limits: Limits,
     pub proxies: Proxies,
+    /// A host that has this many connections open gets no more. Loopback and trusted proxies are not counted.
+    pub max_connections_of_host: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug)]

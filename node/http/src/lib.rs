@@ -22,7 +22,7 @@ pub use chunk::{is_header_name, parse_chunk_line, parse_trailer_line};
 pub use config::{Config, Limits, Proxies};
 pub use date::{HttpDate, parse_http_date};
 pub use head::Refusal;
-pub use request::{Client, Method, Request};
+pub use request::{Client, Method, Request, host_of};
 pub use response::Response;
 pub use server::{Handler, serve};
 pub use status::Status;

@@ -1,6 +1,10 @@
 //! A request's head, as handlers see it.
 
-use std::{fmt, net::IpAddr, ops::Range};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv6Addr},
+    ops::Range,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Method {
@@ -45,6 +49,14 @@ pub struct Client {
     pub address: IpAddr,
     /// Whether the client's own connection is TLS.
     pub is_secure: bool,
+}
+
+/// What stands for one machine in a limit. In IPv6 it has a whole /64.
+pub fn host_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
 }
 
 /// Has no `Debug`, because headers hold secrets.

@@ -1,12 +1,13 @@
 //! Accepts connections, holds them to the limit, and drains them.
 
-use crate::{Body, Config, Refusal, Request, Response, connection};
+use crate::{Body, Config, Refusal, Request, Response, connection, host_of};
 use ballast_io::{Event, Task, net::Listener, sleep, spawn, timeout};
 use futures::{FutureExt, future::select};
 use slab::Slab;
 use std::{
     cell::{Cell, RefCell},
     io::ErrorKind,
+    net::IpAddr,
     panic::AssertUnwindSafe,
     pin::pin,
     rc::Rc,
@@ -34,7 +35,8 @@ pub(crate) struct Server<H> {
     pub is_shedding: Cell<bool>,
     /// Idle connections listen, so the one that has been idle longest hears first.
     pub shed: Event,
-    connections: RefCell<Slab<Task<()>>>,
+    /// Each with its host.
+    connections: RefCell<Slab<(IpAddr, Task<()>)>>,
     connection_ended: Event,
 }
 
@@ -82,10 +84,20 @@ impl<H: Handler> Server<H> {
                     continue;
                 }
             };
-            self.make_room().await;
-            self.start(connection::run(self.clone(), stream, remote.ip().to_canonical()));
+            let remote = remote.ip().to_canonical();
+            if !self.has_its_share(remote) {
+                self.make_room().await;
+                self.start(host_of(remote), connection::run(self.clone(), stream, remote));
+            }
             ballast_io::yield_if_needed().await;
         }
+    }
+
+    fn has_its_share(&self, remote: IpAddr) -> bool {
+        let is_counted = |_: &usize| !remote.is_loopback() && !self.config.proxies.trusts(remote);
+        self.config.max_connections_of_host.filter(is_counted).is_some_and(|most| {
+            self.connections.borrow().iter().filter(|(_, (host, _))| *host == host_of(remote)).count() >= most
+        })
     }
 
     async fn make_room(&self) {
@@ -98,13 +110,13 @@ impl<H: Handler> Server<H> {
         }
     }
 
-    fn start(self: &Rc<Self>, connection: impl Future<Output = ()> + 'static) {
+    fn start(self: &Rc<Self>, host: IpAddr, connection: impl Future<Output = ()> + 'static) {
         let (server, key) = (self.clone(), self.connections.borrow().vacant_key());
         let task = spawn(AssertUnwindSafe(connection).catch_unwind().map(move |_| {
             server.connections.borrow_mut().try_remove(key);
             server.connection_ended.notify(1);
         }));
-        self.connections.borrow_mut().insert(task);
+        self.connections.borrow_mut().insert((host, task));
     }
 
     async fn until_fewer_than(&self, count: usize) {

@@ -1,10 +1,11 @@
 //! The server's side: finds out who is calling, and runs the operation that the path names if they may.
 
 use super::{
-    ApiError, Caller, Callers, Host, Routes, Visit,
+    ApiError, Caller, Host, Operation, Routes, Turns, Visit,
     audit::Entry,
+    nouns::status::GetStatus,
     relay,
-    routes::{Route, Run},
+    routes::{PATH_PREFIX, Route, Run},
 };
 use crate::{
     console,
@@ -13,12 +14,13 @@ use crate::{
 use ballast_http::{Body, Handler, Method, Request, Response, Status};
 use ballast_observe::RequestId;
 use ballast_peer::Fingerprint;
-use ballast_types::NodeId;
+use ballast_types::{NodeId, TenantId};
 use std::cell::OnceCell;
 use subtle::ConstantTimeEq;
 
-const MAX_BODY_BYTES: usize = 1 << 20;
-const MAX_SESSION_BODY_BYTES: usize = 16 << 10;
+const MAX_OPERATOR_BODY_BYTES: usize = 1 << 20;
+/// Enough for a policy, with every character escaped.
+const MAX_BODY_BYTES: usize = 64 << 10;
 
 pub struct AdminApi {
     /// Digests are compared, so that not even the token's length shows in the time taken.
@@ -26,6 +28,8 @@ pub struct AdminApi {
     routes: Routes,
     metrics: Metrics,
     host: OnceCell<Host>,
+    /// Every node depends on the system range, so no tenant may queue work for it.
+    changing: Turns<TenantId>,
 }
 
 impl Handler for AdminApi {
@@ -49,7 +53,13 @@ impl Handler for AdminApi {
 
 impl AdminApi {
     pub fn new(token: &str, metrics: Metrics) -> Self {
-        Self { token_digest: Fingerprint::of(token.as_bytes()), routes: Routes::all(), metrics, host: OnceCell::new() }
+        Self {
+            token_digest: Fingerprint::of(token.as_bytes()),
+            routes: Routes::all(),
+            metrics,
+            host: OnceCell::new(),
+            changing: Turns::default(),
+        }
     }
 
     /// Until this is called, every operation is answered with 503.
@@ -107,22 +117,29 @@ impl AdminApi {
     ) -> Result<Vec<u8>, ApiError> {
         visit.caller.require_among(route.callers)?;
         let host = self.host()?;
+        let is_operator = visit.caller.require_operator().is_ok();
+        let body = read(body, if is_operator { MAX_OPERATOR_BODY_BYTES } else { MAX_BODY_BYTES }).await?;
+        // A session may have ended while the body was on its way.
+        *visit = self.identify(request);
+        visit.caller.require_among(route.callers)?;
         let run = match route.run {
             Run::InSession(run) => {
-                let body = read(body, MAX_SESSION_BODY_BYTES).await?;
                 entry.note_session_request(&body, &host.catalog.last_known());
                 return run(host, visit, &body).await;
             }
             Run::OnNode(run) => run,
         };
-        let body = visit.caller.confine(read(body, MAX_BODY_BYTES).await?)?;
+        let body = visit.caller.confine(body)?;
         entry.note_request(&body);
-        // A node that is cut off may not know that a login is gone. It still shows an operator what is wrong.
-        if matches!(visit.caller, Caller::Login(_)) && !(route.read_only && route.callers == Callers::Operators) {
+        entry.node = chosen_node(request)?;
+        // A node that is cut off may not know that a login is gone. It still shows what is wrong, and nothing else.
+        let is_own_status = request.path().strip_prefix(PATH_PREFIX) == Some(GetStatus::PATH) && entry.node.is_none();
+        if matches!(visit.caller, Caller::Login(_)) && !is_own_status {
             let login = host.console.login(&visit.token, &*host.catalog.current().await?);
             login.map_or(Caller::Stranger, Caller::Login).require_login()?;
         }
-        entry.node = chosen_node(request)?;
+        let changing = visit.caller.tenant()?.filter(|_| !route.read_only);
+        let _turn = changing.map(|it| self.changing.take(it, "another change of yours is in progress")).transpose()?;
         match entry.node {
             Some(node) => {
                 visit.caller.require_operator()?;

@@ -108,17 +108,21 @@ fn agent(roots: RootCerts) -> Agent {
     config.timeout_connect(Some(CONNECT_TIMEOUT)).tls_config(tls.build()).build().new_agent()
 }
 
-fn checked(endpoint: &str) -> Result<String> {
-    let uri = endpoint.parse::<Uri>().ok();
+/// Whether the URL is of plain HTTP to another machine.
+pub fn is_in_the_clear(url: &Uri) -> bool {
     let is_loopback = |host: &str| {
         host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     };
-    match uri.as_ref().and_then(|uri| uri.scheme_str().zip(uri.host())) {
-        Some(("http", host)) if !is_loopback(host) => {
+    url.scheme_str() == Some("http") && !url.host().is_some_and(is_loopback)
+}
+
+fn checked(endpoint: &str) -> Result<String> {
+    match endpoint.parse::<Uri>().ok().filter(|url| matches!(url.scheme_str(), Some("http" | "https"))) {
+        Some(url) if is_in_the_clear(&url) => {
             bail!("the admin token would cross the network in the clear: use https:// in --endpoint")
         }
-        Some(("http" | "https", _)) => Ok(endpoint.trim_end_matches('/').into()),
-        _ => bail!("--endpoint {endpoint:?} is not a URL, such as https://node-1:9001"),
+        Some(_) => Ok(endpoint.trim_end_matches('/').into()),
+        None => bail!("--endpoint {endpoint:?} is not a URL, such as https://node-1:9001"),
     }
 }
 

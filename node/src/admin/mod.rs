@@ -13,12 +13,14 @@ mod operation;
 pub mod output;
 pub mod relay;
 mod routes;
+mod turns;
 
 pub use api::AdminApi;
 pub use caller::{Caller, Callers, Visit};
-pub use client::Session;
+pub use client::{Session, is_in_the_clear};
 pub use operation::{ApiError, Host, Operation, SessionOperation};
 pub use routes::{PATH_PREFIX, Routes};
+pub use turns::{Turn, Turns};
 
 use crate::config::DEFAULT_DATA_DIR;
 use ballast_types::NodeId;

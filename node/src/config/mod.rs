@@ -22,6 +22,8 @@ use std::{
 };
 
 pub const DEFAULT_DATA_DIR: &str = "ballast-data";
+const MAX_ADMIN_CONNECTIONS: usize = 256;
+const MAX_ADMIN_CONNECTIONS_OF_HOST: usize = 32;
 
 #[derive(Clone, Default, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -173,6 +175,8 @@ pub struct Http {
 pub struct Proxy {
     trusted: Vec<Text<Network>>,
     protocol: bool,
+    /// Apart from S3's, which may pass TCP on as it comes, with whatever `X-Forwarded-For` the client wrote.
+    admin_trusted: Vec<Text<Network>>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -305,7 +309,17 @@ impl Config {
         };
         let trusted = self.proxy.trusted.iter().map(|network| network.0.0).collect();
         let proxies = ballast_http::Proxies { trusted, proxy_protocol: self.proxy.protocol };
-        ballast_http::Config { tls: None, limits, proxies }
+        ballast_http::Config { limits, proxies, ..Default::default() }
+    }
+
+    pub fn admin_listener(&self) -> ballast_http::Config {
+        let trusted = self.proxy.admin_trusted.iter().map(|network| network.0.0).collect();
+        ballast_http::Config {
+            tls: None,
+            limits: ballast_http::Limits { max_connections: MAX_ADMIN_CONNECTIONS, ..Default::default() },
+            proxies: ballast_http::Proxies { trusted, proxy_protocol: false },
+            max_connections_of_host: Some(MAX_ADMIN_CONNECTIONS_OF_HOST),
+        }
     }
 }
 

@@ -13,7 +13,10 @@ pub use files::file;
 pub use operations::routes;
 pub use storage::S3_PREFIX;
 
-use crate::{admin::ApiError, data_dir::Addresses};
+use crate::{
+    admin::{ApiError, is_in_the_clear},
+    data_dir::Addresses,
+};
 use ballast_catalog::{Login, Snapshot};
 use ballast_grid::Grid;
 use ballast_http::Request;
@@ -21,6 +24,7 @@ use ballast_s3::S3;
 use sessions::Sessions;
 use std::{rc::Rc, sync::Arc};
 use throttle::Throttle;
+use ureq::http::Uri;
 
 pub struct Console {
     addresses: Addresses,
@@ -54,7 +58,10 @@ fn is_current(login: &Login, snapshot: &Snapshot) -> bool {
 pub fn refuse_other_origins(request: &Request) -> Result<(), ApiError> {
     let is_own = match (request.header("sec-fetch-site"), request.header("origin")) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => origin.split_once("://").is_some_and(|(_, host)| host == request.host()),
+        // The console is never served in the clear, so such a page has had its own name pointed at this machine.
+        (None, Some(origin)) => origin
+            .parse()
+            .is_ok_and(|url: Uri| url.authority().is_some_and(|host| host == request.host()) && !is_in_the_clear(&url)),
         (None, None) => true,
     };
     if is_own { Ok(()) } else { Err(ApiError::Forbidden("a page of another origin sent this request".into())) }

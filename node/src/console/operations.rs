@@ -15,10 +15,13 @@ pub fn routes(routes: &mut Routes) {
 
 /// A wrong name and a wrong password take the same time, and get the same answer.
 async fn check(host: &Host, visit: &Visit, name: &str, password: String) -> Result<Option<Arc<Login>>, ApiError> {
-    host.console.throttle.admit(visit.address, name)?;
+    let attempt = host.console.throttle.admit(visit.address, name)?;
     let login = host.catalog.last_known().login(name).cloned();
     let is_right = password::verify(password.into(), login.as_ref().map(|login| login.password)).await?;
-    Ok(login.filter(|_| is_right).inspect(|_| host.console.throttle.forgive(visit.address, name)))
+    if !is_right {
+        attempt.count_as_wrong();
+    }
+    Ok(login.filter(|_| is_right))
 }
 
 /// Log in, and get a token that this node takes for 12 hours
@@ -115,9 +118,8 @@ impl SessionOperation for SetPassword {
         let login = login.ok_or_else(|| ApiError::Forbidden("the old password is wrong".into()))?;
         let password = password::hash(self.new_password.into()).await?;
         // An operator's reset in the meantime must stand.
-        let current = host.console.login(&visit.token, &*host.catalog.current().await?);
-        current.map_or(Caller::Stranger, Caller::Login).require_login()?;
-        host.catalog.change(Change::Login(LoginChange::SetPassword(login.name.clone(), password))).await?;
+        let change = LoginChange::SetPassword { name: login.name.clone(), password, in_place_of: Some(login.password) };
+        host.catalog.change(Change::Login(change)).await?;
         Ok(Opened { token: host.console.sessions.open(Arc::new(Login { password, ..Login::clone(&login) })) })
     }
 }

@@ -25,7 +25,6 @@ use std::{
 
 /// Long enough for a load balancer that checks every second to see two failures.
 const DRAIN_NOTICE_IN_A_CLUSTER: Duration = Duration::from_secs(3);
-const MAX_ADMIN_CONNECTIONS: usize = 256;
 
 type Channel<T> = (channel::Sender<T>, channel::Receiver<T>);
 
@@ -109,9 +108,7 @@ async fn run(stages: Arc<Stages>, index: usize, sockets: CoreSockets, node: Opti
     let plan = &stages.plan;
     let machine = Machine::new(plan.data_dir.path(), stages.cores, plan.certificate.clone(), plan.audit.clone())?;
     let api = Rc::new(AdminApi::new(&plan.admin_token, Metrics::new(machine)));
-    let limits = ballast_http::Limits { max_connections: MAX_ADMIN_CONNECTIONS, ..Default::default() };
-    let config = ballast_http::Config { limits, ..Default::default() };
-    let _admin = listen(&stages.plan, (sockets.admin, sockets.admin_tls), config, &api, &stages.ended);
+    let _admin = listen(plan, (sockets.admin, sockets.admin_tls), plan.config.admin_listener(), &api, &stages.ended);
     lead(&stages, node, &seat, &api).await?;
     stages.ended.set();
     Ok(())

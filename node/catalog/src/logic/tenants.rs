@@ -63,7 +63,13 @@ pub(super) fn change_login(edit: &mut Edit, change: LoginChange) -> Result<(), F
             }
             put_new(edit, "login", &login.name.clone(), login)?;
         }
-        LoginChange::SetPassword(name, password) => _ = edit.put(Login { password, ..existing(&name)? }),
+        LoginChange::SetPassword { name, password, in_place_of } => {
+            let login = existing(&name)?;
+            if in_place_of.is_some_and(|old| old != login.password) {
+                return Err(Refusal::Invalid(format!("the password of {name} was changed meanwhile")).into());
+            }
+            edit.put(Login { password, ..login });
+        }
         LoginChange::Delete(name) => edit.delete(existing(&name)?.key()),
     }
     Ok(())

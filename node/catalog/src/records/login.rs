@@ -23,6 +23,11 @@ pub struct PasswordHash {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum LoginChange {
     Create(Login),
-    SetPassword(String, PasswordHash),
+    SetPassword {
+        name: String,
+        password: PasswordHash,
+        /// If given, the login must still have this one.
+        in_place_of: Option<PasswordHash>,
+    },
     Delete(String),
 }

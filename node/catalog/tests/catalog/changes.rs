@@ -2,7 +2,8 @@
 
 use crate::world::{World, secs};
 use ballast_catalog::{
-    BucketChange, BucketSetting, CatalogError, Change, NewBucket, Refusal, Snapshot, TenantChange, Versioning,
+    BucketChange, BucketSetting, CatalogError, Change, Login, LoginChange, NewBucket, PasswordHash, Refusal, Snapshot,
+    TenantChange, Versioning,
 };
 use ballast_io::{sim, sleep, spawn};
 use futures::future::join_all;
@@ -31,6 +32,20 @@ fn a_deletion_finishes_only_at_the_epoch_at_which_it_began() {
         change(BucketChange::FinishDeletion { epoch: third }).await.unwrap();
         delete_tenant().await.unwrap();
         assert_eq!(node.run(async |catalog| catalog.last_known().access_keys().count()).await, 0);
+    });
+}
+
+#[test]
+fn a_change_of_password_that_a_reset_overtook_is_refused() {
+    sim::run(0, async {
+        let world = World::new(1).await;
+        let hash = |byte| PasswordHash { iterations: std::num::NonZeroU32::MIN, salt: [byte; 16], digest: [byte; 32] };
+        let change = |change| world.nodes[0].change(Change::Login(change));
+        let set = |new, in_place_of| LoginChange::SetPassword { name: "ann".into(), password: hash(new), in_place_of };
+        change(LoginChange::Create(Login { name: "ann".into(), tenant: None, password: hash(1) })).await.unwrap();
+        change(set(2, None)).await.unwrap();
+        assert!(matches!(change(set(3, Some(hash(1)))).await, Err(CatalogError::Refused(_))));
+        change(set(3, Some(hash(2)))).await.unwrap();
     });
 }
 

@@ -10,7 +10,7 @@ use ballast_catalog::TenantChange;
 use ballast_s3::PolicyKind;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use std::{fs::File, io::Read, path::PathBuf, sync::Arc};
+use std::{collections::BTreeMap, fs::File, io::Read, path::PathBuf, sync::Arc};
 
 /// Make, list and delete a tenant's groups, and set their policies
 #[derive(clap::Args)]
@@ -26,8 +26,10 @@ pub struct Command {
 enum Verb {
     /// Make a group
     Create(PolicyFile),
-    /// List a tenant's groups with their members. --json shows their policies too
+    /// List a tenant's groups with their members
     List(Whose),
+    /// Print a group's policy
+    ShowPolicy(Named),
     /// Replace a group's policy, or without --policy remove it
     SetPolicy(PolicyFile),
     /// Delete a group. Its members stay, without what its policy allowed or denied
@@ -39,10 +41,13 @@ impl Command {
         match self.verb {
             Verb::Create(file) => session.run(&Create(file.read()?), |_| "Made the group."),
             Verb::List(whose) => session.run(&List(whose), |rows| {
-                let policy = |row: &Row| if row.policy.is_some() { "yes" } else { "none" }.into();
+                let policy = |row: &Row| if row.has_policy { "yes" } else { "none" }.into();
                 let cells = |row: &Row| [row.name.clone(), row.arn.clone(), policy(row), row.members.join(", ")];
                 Table::new(["NAME", "ARN", "POLICY", "MEMBERS"], rows.iter().map(cells))
             }),
+            Verb::ShowPolicy(named) => {
+                session.run(&ShowPolicy(named), |shown| shown.policy.clone().unwrap_or("It has no policy.".into()))
+            }
             Verb::SetPolicy(file) => {
                 if file.policy.is_none() {
                     session.confirm(&format!("This removes the policy of group {}.", file.named.name))?;
@@ -58,7 +63,7 @@ impl Command {
 }
 
 pub fn routes(routes: &mut Routes) {
-    routes.add::<Create>().add::<List>().add::<SetPolicy>().add::<Delete>();
+    routes.add::<Create>().add::<List>().add::<ShowPolicy>().add::<SetPolicy>().add::<Delete>();
 }
 
 #[derive(clap::Args)]
@@ -111,18 +116,42 @@ struct Row {
     name: String,
     arn: String,
     members: Vec<String>,
-    policy: Option<Arc<str>>,
+    has_policy: bool,
 }
 
 tenant_query!(List, "group/list", |snapshot, tenant| -> Vec<Row> {
-    let rows = snapshot.groups(tenant.id).map(|group| {
-        let members = snapshot.users(tenant.id).filter(|user| user.groups.contains(&group.name));
-        Row {
-            name: group.name.clone(),
-            arn: tenant::arn(tenant.id, "group", &group.name),
-            members: members.map(|user| user.name.clone()).collect(),
-            policy: group.policy.clone(),
-        }
+    let mut members = BTreeMap::<&str, Vec<String>>::new();
+    for user in snapshot.users(tenant.id) {
+        user.groups.iter().for_each(|group| members.entry(group).or_default().push(user.name.clone()));
+    }
+    let rows = snapshot.groups(tenant.id).map(|group| Row {
+        name: group.name.clone(),
+        arn: tenant::arn(tenant.id, "group", &group.name),
+        members: members.remove(group.name.as_str()).unwrap_or_default(),
+        has_policy: group.policy.is_some(),
     });
     rows.collect()
 });
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct ShowPolicy(Named);
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct Shown {
+    /// The JSON, as a string.
+    policy: Option<Arc<str>>,
+}
+
+impl Operation for ShowPolicy {
+    const PATH: &'static str = "group/show-policy";
+    const READ_ONLY: bool = true;
+    const CALLERS: Callers = Callers::Tenants;
+    type Reply = Shown;
+
+    async fn run(self, host: &Host) -> Result<Shown, ApiError> {
+        let (snapshot, Named { tenant, name }) = (host.catalog.current().await?, self.0);
+        let group = snapshot.group(tenant::find(&snapshot, &tenant)?.id, &name);
+        let group = group.ok_or_else(|| ApiError::NotFound(format!("there is no group {name}")))?;
+        Ok(Shown { policy: group.policy.clone() })
+    }
+}

@@ -135,7 +135,9 @@ impl Operation for Reset {
 
     async fn run(self, host: &Host) -> Result<Made, ApiError> {
         let (password, made) = hash_for(&self.name, self.password).await?;
-        host.catalog.change(Change::Login(LoginChange::SetPassword(self.name, password))).await?;
+        host.catalog
+            .change(Change::Login(LoginChange::SetPassword { name: self.name, password, in_place_of: None }))
+            .await?;
         Ok(made)
     }
 }

@@ -14,10 +14,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{ops::Bound, str::FromStr};
 
-// Every node keeps the whole catalog in memory, so what a tenant can add to it by itself has limits.
-const MAX_USERS: usize = 5000;
+// Every node keeps the whole catalog in memory, and lists are not paged, so what a tenant can add has limits.
+const MAX_USERS: usize = 1000;
 const MAX_GROUPS: usize = 500;
-const MAX_KEYS: usize = 10_000;
+const MAX_KEYS: usize = 2000;
+const MAX_MEMBERSHIPS: usize = 5000;
 
 /// Make, list, limit and delete tenants
 #[derive(clap::Args)]
@@ -82,6 +83,9 @@ pub async fn change(host: &Host, tenant: &str, change: TenantChange) -> Result<(
         TenantChange::CreateGroup { .. } => Some((snapshot.groups(id).count(), MAX_GROUPS, "groups")),
         TenantChange::AddKey(_) => {
             Some((snapshot.access_keys().filter(|key| key.tenant == id).count(), MAX_KEYS, "access keys"))
+        }
+        TenantChange::SetMembership { member: true, .. } => {
+            Some((snapshot.users(id).map(|user| user.groups.len()).sum(), MAX_MEMBERSHIPS, "memberships of groups"))
         }
         _ => None,
     };

@@ -60,7 +60,7 @@ export function checkbox(label, name, checked, hint) {
 export function copyable(label, value) {
   const lines = value.split("\n").length;
   const box = lines > 1 ? h("textarea", { rows: lines, wrap: "off" }) : h("input");
-  Object.assign(box, { value, readOnly: true, onfocus: () => box.select() });
+  Object.assign(box, { value, readOnly: true, onfocus: () => box.setSelectionRange(0, value.length, "backward") });
   const copy = button("Copy", async () => {
     await navigator.clipboard.writeText(value);
     copy.textContent = "Copied";

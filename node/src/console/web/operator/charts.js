@@ -15,10 +15,10 @@ const latestOfNode = new Map();
 /** @type {Record<string, number>[]} */
 let samples = [];
 
-/** The node's last reading and a new one, unless it does not answer or has restarted. @param {number} node */
+/** The node's last reading and a new one, if they can be compared. `null` if it does not answer. @param {number} node */
 async function advance(node) {
   const totals = await call("traffic", {}, { node, timeoutMillis: 5000 }).catch(() => null);
-  if (!totals) return [];
+  if (!totals) return null;
   const [before, now] = [latestOfNode.get(node), { at: performance.now(), totals }];
   latestOfNode.set(node, now);
   return before && before.totals.requests <= totals.requests && now.at - before.at < MAX_GAP_MILLIS
@@ -43,7 +43,9 @@ function latencyAt(buckets, rank) {
 
 /** @param {NodeStatus[]} nodes */
 async function sample(nodes) {
-  const steps = (await Promise.all(nodes.map((node) => advance(node.id)))).flat();
+  const answers = (await Promise.all(nodes.map((node) => advance(node.id)))).filter((answer) => answer !== null);
+  if (!answers.length) throw new Error("No node reports its traffic.");
+  const steps = answers.flat();
   const at = performance.now();
   samples = at - (samples.at(-1)?.at ?? 0) > MAX_GAP_MILLIS ? [] : samples.filter((each) => at - each.at < SPAN_MILLIS);
   if (!steps.length) return;

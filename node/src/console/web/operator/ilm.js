@@ -15,9 +15,6 @@ const EXAMPLE = `# A rule can match by tenant, bucket, key, size, tags or age. T
 # ]
 # delete_on_day = 365
 
-[[rule]]
-name = "everything"
-period = [{ from_day = 0, place = [{ protection = "auto" }] }]
 `;
 const FATES = { stays: "Stays where it is", moves: "Moves", deleted: "Is deleted" };
 
@@ -94,11 +91,11 @@ async function activate(policy, outcome) {
 }
 
 export async function ilmPage() {
-  const [active, outcome] = [(await call("ilm/show", {})).policy, stack()];
+  const [{ policy: active, default_policy, problem: unmet }, outcome] = [await call("ilm/show", {}), stack()];
   const source = editor(
     "Policy",
     "policy",
-    active ?? EXAMPLE,
+    active ?? EXAMPLE + default_policy,
     "In TOML. The first rule that matches an object wins, and the last must match everything.",
   );
   const object = field("Simulate for one object", "object", {
@@ -121,6 +118,7 @@ export async function ilmPage() {
     card(
       "Rules",
       state,
+      unmet && problem(`The cluster can no longer meet the policy in force: ${unmet}.`),
       form([source, columns(object, day)], "Simulate", (values) => simulate(values, outcome), { beside }),
     ),
     outcome,

@@ -67,7 +67,7 @@ function figures({ nodes, disks, protection }) {
   const [used, total] = space(disks);
   return h("div", "figures", [
     figure("Nodes up", [up(nodes), `In ${counted(new Set(nodes.map((node) => node.site)).size, "site")}`]),
-    figure("Disks up", [up(disks), `Holding ${size(total)}`]),
+    figure("Disks up", [up(disks), `${size(total)} in all`]),
     figure("Raw space used", [size(used), bar(used, total, "Space used")]),
     figure("Protection", inWords(protection)),
   ]);

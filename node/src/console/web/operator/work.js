@@ -12,7 +12,7 @@ const peaks = new Map();
 function progress(title, left, summary, obstacle) {
   const peak = left && Math.max(peaks.get(title) ?? 0, left);
   peaks.set(title, peak);
-  const state = obstacle ? badge("held up", "warn") : left ? badge("running") : badge("up to date", "good");
+  const state = obstacle ? badge("held up", "warn") : left ? badge("running", "good") : badge("idle");
   const details = [left > 0 ? paragraph(summary) : note(summary), left > 0 && bar(peak - left, peak, title)];
   return card(title, state, details, obstacle && note(`Held up: ${obstacle}.`));
 }

@@ -24,8 +24,11 @@ function userButtons(tenant, { name, groups: joined }, groups) {
 }
 
 /** @param {string} tenant @param {Reply<"group/list">[number]} _ */
-function groupButtons(tenant, { name, policy }) {
-  const box = () => editor("Policy", "policy", policy ?? "", "JSON in Amazon's grammar. Empty for none.");
+function groupButtons(tenant, { name }) {
+  const box = async () => {
+    const { policy } = await call("group/show-policy", { tenant, name });
+    return editor("Policy", "policy", policy ?? "", "JSON in Amazon's grammar. Empty for none.");
+  };
   const consequence = "Its policy no longer allows or denies its members anything.";
   return row(
     opener("Set policy", `Policy of ${name}`, box, (values) =>
