@@ -18,6 +18,7 @@ use std::{
     fs,
     os::unix::fs::{PermissionsExt, chown},
     process::Command,
+    time::Duration,
 };
 
 pub const BINARY: &str = "/opt/ballast/ballast";
@@ -27,6 +28,7 @@ pub const USER_ID: u32 = 900;
 /// Written once the node has served and the console has shown its keys. It moves with the metadata.
 pub const ESTABLISHED: &str = "/state/node/appliance-established";
 pub const UPGRADE_SOCKET: &str = "/run/ballast/upgrade.socket";
+pub const ADMIN_TIMEOUT: Duration = Duration::from_secs(120);
 const ENVIRONMENT: &str = "/run/ballast/node.env";
 /// The node's setting, and where the appliance has it listen unless the configuration says otherwise.
 const LISTENERS: [(&str, u16); 4] =
@@ -82,7 +84,7 @@ pub fn write_for_node(path: &str, text: &str) -> Result<()> {
 
 /// `ballast admin`, which gives up on a node that hangs.
 pub fn admin() -> Command {
-    command!("timeout", "120", BINARY, "admin", "--data-dir", DATA_DIR)
+    command!("timeout", ADMIN_TIMEOUT.as_secs().to_string(), BINARY, "admin", "--data-dir", DATA_DIR)
 }
 
 /// The part of `ballast admin status --json` that the machine acts on.

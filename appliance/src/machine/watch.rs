@@ -36,22 +36,26 @@ pub fn watch() -> Result<()> {
         if is_first_start {
             files::write(FIRST_BOOT, "", PRIVATE)?;
         }
-        let screen = serving.map_or_else(|| Ok(not_serving(status.as_ref())), |status| banner(&config, status))?;
+        if serving.is_some() && arrivals != hardware::arrivals()? {
+            arrivals = hardware::arrivals()?;
+            welcome_new_disks(&config)?;
+        }
+        let screen = match serving {
+            Some(status) => banner(&config, status)?,
+            None => not_serving(status.as_ref(), asked.elapsed()),
+        };
         if screen != shown && !screen.is_empty() {
             console::say(&screen);
             shown = screen;
+        }
+        // Only now, so that a power cut cannot keep the keys from ever being shown.
+        if is_first_start {
+            files::write(ESTABLISHED, "", PRIVATE)?;
         }
         if serving.is_none() {
             // On a slow machine, asking must not starve the node that is starting.
             thread::sleep(TICK.max(asked.elapsed() * 2).min(PAUSE_WHILE_SERVING));
             continue;
-        }
-        if arrivals != hardware::arrivals()? {
-            arrivals = hardware::arrivals()?;
-            welcome_new_disks(&config)?;
-        }
-        if is_first_start {
-            files::write(ESTABLISHED, "", PRIVATE)?;
         }
         let since = Instant::now();
         while since.elapsed() < PAUSE_WHILE_SERVING && arrivals == hardware::arrivals()? {
@@ -74,8 +78,9 @@ fn welcome_new_disks(config: &Config) -> Result<()> {
 }
 
 /// Empty while there is nothing to tell.
-fn not_serving(status: Option<&Status>) -> String {
+fn not_serving(status: Option<&Status>, waited: Duration) -> String {
     let cause = status.map_or_else(node::last_complaint, |status| status.problems.first().cloned());
+    let cause = cause.or((waited >= node::ADMIN_TIMEOUT).then(|| "the node does not answer".into()));
     cause.map(|cause| format!("Ballast is not serving: {cause}")).unwrap_or_default()
 }
 
