@@ -11,73 +11,20 @@ import json
 import os
 import resource
 import signal
+import statistics
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
 
-from testbed import GIB, MIB, Cluster, Node, Request, unique_name
+from lab import LOAD_CPU, SERVER_CPU, Lab, written_bytes
+
+from testbed import GIB, MIB, Cluster, Node, Request, wait_until
 from testbed.clients import isolate_environment
-from testbed.node import BINARY
 
-SERVER_CPU, LOAD_CPU = 0, 1
 LARGE = ("put/4MiB/16", "get/4MiB/16")
 SMALL = ("put/4KiB/64", "get/4KiB/64")
-SCENARIOS: dict[str, Callable[["Lab"], None]] = {}
-
-
-class Lab:
-    """The nodes of one scenario, and the load on them."""
-
-    def __init__(self, stack: ExitStack, options: argparse.Namespace) -> None:
-        self.stack, self.options = stack, options
-        self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-
-    def node(self, **options: Any) -> Node:
-        defaults: dict[str, Any] = {"cpus": [SERVER_CPU], "disk_size": "16GiB"}
-        # A child inherits this process's one CPU, and could not leave it.
-        wrapper = ["taskset", "--cpu-list", f"{SERVER_CPU},{LOAD_CPU}"]
-        node = Node(self.directory / unique_name("node"), **defaults | options, wrapper=wrapper)
-        self.stack.callback(node.close)
-        return node.start()
-
-    def start_load(self, node: Node, *args: str, tls: bool = False) -> Callable[[], list[Any]]:
-        """Starts ballast-bench. Call the result to wait for the figures of each workload."""
-        report = self.directory / unique_name("report")
-        keys = ["--access-key", node.root.access_key, "--secret-key", node.root.secret_key]
-        endpoint = ["--endpoint", node.tls_endpoint if tls else node.endpoint, f"--ca-cert={node.certificate}"]
-        usual = {"--seconds": self.options.seconds, "--repeat": self.options.repeat, "--payload": "unsigned"}
-        settings = [f"{flag}={value}" for flag, value in usual.items() if not any(a.startswith(flag) for a in args)]
-        command = [str(BINARY.with_name("ballast-bench")), "run", *keys, *endpoint, *settings, *args]
-        command += ["--keep", f"--pid={node.pid}", f"--json={report}"]
-        run = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-        self.stack.callback(run.kill)
-
-        def wait() -> list[Any]:
-            output = run.communicate()[0]
-            if run.returncode != 0:
-                raise SystemExit(f"ballast-bench failed:\n{output}{node.log()[-2000:]}")
-            return [one | one["operations"][0] for one in json.loads(report.read_text())["workloads"]]
-
-        return wait
-
-    def load(self, title: str, node: Node, *args: str, tls: bool = False) -> list[Any]:
-        results = self.start_load(node, *args, tls=tls)()
-        for result in results:
-            p50, p99, cpu = (
-                result["latency_ms"]["p50"],
-                result["latency_ms"]["p99"],
-                result["server"]["cpu_micros_each"],
-            )
-            print(
-                f"{title:<24} {result['name']:<18} {result['per_second']:>8.0f}/s"
-                f" {result['megabytes_per_second']:>6.0f} MB/s  p50 {p50:.3f} ms  p99 {p99:.3f} ms"
-                f"  CPU {cpu:.0f} µs each  generator {result['generator_busy']:.0%} busy"
-            )
-        return results
+SCENARIOS: dict[str, Callable[[Lab], None]] = {}
 
 
 def scenario(function: Callable[[Lab], None]) -> Callable[[Lab], None]:
@@ -132,13 +79,33 @@ def idle_connections(lab: Lab) -> None:
 
 
 @scenario
+def device(lab: Lab) -> None:
+    """What the disk under TMPDIR does for fio, with direct I/O."""
+    jobs = {
+        "write 4 MiB, 4 at once, flushed": "--rw=write --bs=4M --iodepth=4 --fdatasync=4",
+        "read 4 MiB, 16 at once": "--rw=randread --bs=4M --iodepth=16",
+        "read 4 KiB, 64 at once": "--rw=randread --bs=4k --iodepth=64 --iodepth_batch_submit=16",
+        "read 4 KiB, alone": "--rw=randread --bs=4k",
+        "write 4 KiB and flush, alone": "--rw=write --bs=4k --fdatasync=1",
+    }
+    command = ["fio", "--name=device", f"--filename={lab.directory / 'disk'}", "--size=2G", "--overwrite=1"]
+    command += ["--direct=1", "--ioengine=io_uring", "--time_based", f"--runtime={lab.options.seconds:.0f}"]
+    for title, flags in jobs.items():
+        runs = []
+        for _ in range(lab.options.repeat):
+            output = subprocess.check_output([*command, "--output-format=json", *flags.split()])
+            runs.append(json.loads(output)["jobs"][0][title.split()[0]])
+        rate, speed = (statistics.median(run[field] for run in runs) for field in ("iops", "bw_bytes"))
+        print(f"{title:<34} {rate:>8.0f}/s {speed / 1e6:>6.0f} MB/s  one every {1e6 / rate:.0f} µs")
+
+
+@scenario
 def features(lab: Lab) -> None:
     """Large objects: plain, encrypted, over TLS, with signed payloads, and at 4+2."""
     sse = "--put-header=x-amz-server-side-encryption: AES256"
     cases = {"plain": [], "SSE": [sse], "TLS": [], "signed payload": ["--payload=signed"], "4+2": []}
     for title, args in cases.items():
-        with ExitStack() as stack:
-            own = Lab(stack, lab.options)
+        with lab.apart() as own:
             node = own.node(disks=6, disk_size="4GiB") if title == "4+2" else own.node()
             own.load(title, node, *args, *LARGE, tls=title == "TLS")
 
@@ -147,35 +114,67 @@ def features(lab: Lab) -> None:
 def degraded(lab: Lab) -> None:
     """Large GETs at 4+2, whole and with two disks away."""
     node = lab.node(disks=6, disk_size="2GiB")
-    lab.load("six disks", node, "get/4MiB/16")
-    wait = lab.start_load(node, "--seconds=8", "--repeat=1", "get/4MiB/16")
-    time.sleep(4)
-    for disk in node.disks[:2]:
-        os.truncate(disk, 0)
-    print(f"GETs in each second, with two disks emptied after about three: {wait()[0]['by_second']}")
+    load = ["--bucket", node.make_bucket(), "--name=degraded", "--objects=256", "get/4MiB/16"]
+    lab.load("six disks", node, *load)
+    del node.disks[:2]
+    node.restart()
+    lab.load("four disks", node, *load)
 
 
 @scenario
 def one_client(lab: Lab) -> None:
     """Latency with nothing else going on."""
-    lab.load("one client", lab.node(), "put/4KiB/1", "get/4KiB/1", "put/4MiB/1", "get/4MiB/1")
+    lab.load("one client", lab.node(), "put/4KiB/1", "get/4KiB/1", "head/4KiB/1", "put/4MiB/1", "get/4MiB/1")
+
+
+def at_half_load(lab: Lab, node: Node) -> list[str]:
+    """Measures small GETs at their peak and at half of it, and returns the second load."""
+    objects = ["--bucket", node.make_bucket(), "--name=small", "--objects=20000"]
+    (peak,) = lab.load("peak", node, *objects, "get/4KiB/64")
+    half = [*objects, f"get/4KiB/64@{peak['per_second'] / 2:.0f}"]
+    lab.load("alone", node, *half)
+    return half
+
+
+def load_while_writing(lab: Lab, title: str, node: Node, load: list[str]) -> None:
+    before, start = written_bytes(node), time.monotonic()
+    lab.load(title, node, *load)
+    print(f"meanwhile the node wrote {(written_bytes(node) - before) / (time.monotonic() - start) / 1e6:.0f} MB/s")
 
 
 @scenario
-def interference(lab: Lab) -> None:
-    """Small GETs at half their peak rate: alone, beside large PUTs, and beside a scrub."""
+def beside_puts(lab: Lab) -> None:
+    """Small GETs at half their peak rate, beside as many large PUTs as the node will take."""
     node = lab.node()
-    (peak,) = lab.load("peak", node, "get/4KiB/64")
-    half = f"get/4KiB/64@{peak['per_second'] / 2:.0f}"
-    lab.load("alone", node, half)
-    seconds = lab.options.seconds * lab.options.repeat + 2
-    wait = lab.start_load(node, f"--seconds={seconds}", "--repeat=1", "put/4MiB/4")
-    lab.load("beside large PUTs", node, half)
-    print(f"the large PUTs took in {wait()[0]['megabytes_per_second']:.0f} MB/s")
-    scrub = subprocess.Popen([BINARY, "admin", "--data-dir", node.data_dir, "scrub", "run", "--wait"])
-    lab.load("beside a scrub", node, half)
-    print("the scrub ended early" if scrub.poll() is not None else "the scrub ran throughout")
-    scrub.kill()
+    half = at_half_load(lab, node)
+    with lab.beside(node, "put/4MiB/16"):
+        wait_until(lambda: written_bytes(node) > GIB, "the large PUTs")
+        load_while_writing(lab, "beside large PUTs", node, half)
+
+
+@scenario
+def beside_repair(lab: Lab) -> None:
+    """Small GETs at half their peak rate, while a lost disk's copies are made again."""
+    node = lab.node(disks=3, disk_size="8GiB", flags=["--protection", "copies:2"])
+    lab.fill(node, 1500, "4MiB", "--repeat=1")
+    half = at_half_load(lab, node)
+    node.admin("settings", "set", "rebuild_after_seconds", "1")
+    del node.disks[0]
+    node.restart()
+    wait_until(lambda: written_bytes(node) > 64 * MIB, "repair to begin")
+    load_while_writing(lab, "beside repair", node, half)
+    assert node.status()["repair_backlog"] > 0, "repair ended early: use fewer --seconds"
+
+
+@scenario
+def beside_compaction(lab: Lab) -> None:
+    """Small GETs at half their peak rate, on a disk that is two thirds full and has 50 MB/s overwritten."""
+    node = lab.node(disk_size="2GiB")
+    half = at_half_load(lab, node)
+    churn = ["--bucket", node.make_bucket(), "--name=churn", "--objects=1100"]
+    lab.load("filling the disk", node, *churn, "--seconds=5", "--repeat=1", "put,delete/1MiB/4@400")
+    with lab.beside(node, *churn, "put,delete/1MiB/4@100"):
+        load_while_writing(lab, "beside compaction", node, half)
 
 
 @scenario
@@ -194,15 +193,17 @@ def cores(lab: Lab) -> None:
 
 @scenario
 def scale(lab: Lab) -> None:
-    """Rates, memory and the restart after SIGKILL, with --objects stored."""
-    count = lab.options.objects
-    node = lab.node(disk_size=f"{2 + count // 200_000}GiB")
-    with timed(f"writing {count:,} objects, and the two workloads"):
-        lab.load(f"{count:,} objects", node, f"--objects={count}", *reversed(SMALL))
-    print(f"resident memory: {mib(node)}, at its peak {mib(node, 'VmHWM')}")
-    node.kill()
-    with timed("restart after SIGKILL"):
-        node.start()
+    """Rates, memory and the restart after SIGKILL, with a tenth of --objects of 1 KiB stored, and with all."""
+    node = lab.node(disk_size=f"{2 + lab.options.objects // 400_000}GiB")
+    objects = ["--bucket", node.make_bucket(), "--name=scale"]
+    for count in (lab.options.objects // 10, lab.options.objects):
+        with timed(f"filling to {count:,} objects"):
+            lab.fill(node, count, "1KiB", *objects, "--repeat=1")
+        lab.load(f"{count:,} objects", node, *objects, "get/1KiB/64", "put/1KiB/64")
+        print(f"resident memory: {mib(node)}, at its peak {mib(node, 'VmHWM')}")
+        node.kill()
+        with timed("restart after SIGKILL"):
+            node.start()
 
 
 @scenario
@@ -223,7 +224,7 @@ def mass_delete(lab: Lab) -> None:
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:<18}{function.__doc__}" for name, function in SCENARIOS.items())
+    listing = "\n".join(f"  {name:<20}{function.__doc__}" for name, function in SCENARIOS.items())
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"scenarios:\n{listing}", formatter_class=formatter)
     parser.add_argument("scenarios", nargs="+", choices=SCENARIOS, metavar="SCENARIO")

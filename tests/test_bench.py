@@ -56,6 +56,19 @@ def test_every_payload_mode_in_a_bucket_whose_other_objects_stay(shared_node, s3
     assert keys_in(s3, bucket) == ["0/0-not-the-benchmarks"]
 
 
+def test_a_named_run_uses_the_objects_that_an_earlier_one_kept(shared_node, s3, bucket, tmp_path):
+    options = ["--seconds=0.1", "--bucket", bucket, "--name=again"]
+    bench(shared_node, tmp_path / "run.json", *options, "--objects=3", "--keep", "get/1KiB/1")
+    kept = keys_in(s3, bucket)
+    bench(shared_node, tmp_path / "run.json", *options, "--objects=4", "--keep", "get/1KiB/1")
+    assert (len(kept), len(set(keys_in(s3, bucket)) - set(kept))) == (3, 1)
+
+    other_sizes = subprocess.run(bench_command(shared_node, *options, "--keep", "get/2KiB/1"), capture_output=True)
+    assert b"objects of other sizes" in other_sizes.stderr
+    bench(shared_node, tmp_path / "run.json", *options, "get/1KiB/1")
+    assert keys_in(s3, bucket) == []
+
+
 def test_a_fixed_rate_counts_the_time_that_requests_wait_to_be_sent(shared_node, tmp_path):
     """One connection cannot keep this rate, so the last request sent was due near the start of the second."""
     (result,) = bench(shared_node, tmp_path / "run.json", "--seconds=1", "--objects=2", "head/1/1@1000000")

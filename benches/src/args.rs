@@ -61,6 +61,9 @@ pub struct Run {
     /// Work under a new prefix of this bucket, in place of a new bucket
     #[arg(long)]
     pub bucket: Option<String>,
+    /// Work under `ballast-bench-NAME/` in that bucket, and use the objects that a run with --keep left there
+    #[arg(long, requires = "bucket", value_parser = parse_name)]
+    pub name: Option<String>,
     /// How long each workload runs
     #[arg(long = "seconds", value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub duration: Duration,
@@ -100,6 +103,11 @@ pub struct Run {
 fn parse_seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.001..=1e6).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number from 0.001 to 1000000".into())
+}
+
+fn parse_name(text: &str) -> Result<String, String> {
+    let is_plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    if is_plain { Ok(text.into()) } else { Err("use letters, digits and hyphens".into()) }
 }
 
 fn parse_part_size(text: &str) -> Result<u64, String> {

@@ -105,6 +105,21 @@ impl Client {
         )
     }
 
+    /// The objects that an earlier run left under `prefix`.
+    pub async fn find_objects(&mut self, prefix: &str) -> Result<Vec<Object>> {
+        let (mut objects, mut after) = (Vec::new(), String::new());
+        loop {
+            let page = self.page(prefix, &after).await?;
+            let Some(last) = elements(&page, "Key").last().filter(|last| **last > *after) else { return Ok(objects) };
+            after = last.into();
+            for (key, size) in elements(&page, "Key").zip(elements(&page, "Size")) {
+                let id = key.strip_prefix(prefix).and_then(|id| u64::from_str_radix(id, 16).ok());
+                objects
+                    .push(Object { id: id.with_context(|| format!("{key} is no run's object"))?, size: size.parse()? });
+            }
+        }
+    }
+
     /// Deletes one page of the keys that follow `after`, and returns the last of them.
     pub async fn delete_page(&mut self, prefix: &str, after: &str) -> Result<Option<(usize, String)>> {
         let page = self.page(prefix, after).await?;

@@ -15,7 +15,10 @@ use crate::{
 };
 use anyhow::{Context, Result, bail, ensure};
 use futures::future::try_join_all;
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+};
 
 const DEFAULT_OBJECTS: u64 = 2000;
 const DEFAULT_FILL_BYTES: u64 = 256 << 20;
@@ -23,7 +26,8 @@ const OBJECTS_READ_BACK: usize = 10;
 
 /// The results so far, and whether the run reached its end.
 pub fn run(args: &Run) -> Result<(Report, Result<()>)> {
-    let name = format!("ballast-bench-{:012x}", fastrand::u64(..1 << 48));
+    let name = args.name.clone().unwrap_or_else(|| format!("{:012x}", fastrand::u64(..1 << 48)));
+    let name = format!("ballast-bench-{name}");
     let target = Arc::new(Target {
         endpoints: args.endpoints.clone(),
         credentials: Credentials {
@@ -56,8 +60,12 @@ pub fn run(args: &Run) -> Result<(Report, Result<()>)> {
     };
     let mut populations = BTreeMap::<Sizes, Population>::new();
     let measured = args.workloads.iter().try_for_each(|workload| {
-        let empty = Population { prefix: format!("{prefix}{}/", populations.len()), objects: Vec::new() };
-        let population = populations.entry(workload.sizes.clone()).or_insert(empty);
+        let prefix = format!("{prefix}{}/", populations.len());
+        let population = match populations.entry(workload.sizes.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) if args.name.is_none() => new.insert(Population { prefix, objects: Vec::new() }),
+            Entry::Vacant(new) => new.insert(find_population(&target, prefix, &workload.sizes)?),
+        };
         let runs = (0..args.repeat).map(|_| fill_and_measure(args, &target, workload, population));
         report.workloads.push(Measurement::median(runs.collect::<Result<_>>()?));
         Ok(())
@@ -73,6 +81,16 @@ pub fn run(args: &Run) -> Result<(Report, Result<()>)> {
         (measured, cleaned) => measured.and(cleaned),
     };
     Ok((report, ending))
+}
+
+fn find_population(target: &Arc<Target>, prefix: String, sizes: &Sizes) -> Result<Population> {
+    let objects = with_client(target, async |client| client.find_objects(&prefix).await)?;
+    let fits = |object: &Object| sizes.choices().any(|range| (range.least..=range.most).contains(&object.size));
+    ensure!(
+        objects.iter().all(fits),
+        "{prefix} holds objects of other sizes: give the sizes in the earlier run's order"
+    );
+    Ok(Population { prefix, objects })
 }
 
 fn fill_and_measure(
@@ -172,6 +190,6 @@ fn clean_up<'a>(
     if bucket_too { with_client(target, async |client| client.delete_bucket().await) } else { Ok(()) }
 }
 
-fn with_client(target: &Arc<Target>, work: impl AsyncFnOnce(&mut Client) -> Result<()>) -> Result<()> {
+fn with_client<T>(target: &Arc<Target>, work: impl AsyncFnOnce(&mut Client) -> Result<T>) -> Result<T> {
     ballast_io::block_on(async { work(&mut Client::connect(target, 0).await?).await })?
 }

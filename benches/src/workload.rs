@@ -108,7 +108,7 @@ pub type Sizes = Weighted<SizeRange>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SizeRange {
-    least: u64,
+    pub least: u64,
     pub most: u64,
 }
 

@@ -81,6 +81,7 @@ impl Disk {
     /// still be made.
     pub async fn put(&self, shard: NewShard, priority: Priority) -> Result<Hint, DiskError> {
         let id = shard.id;
+        ballast_io::make_way(shard.data.iter().map(Bytes::len).sum()).await;
         let records = record::encode(&self.shared.layout.geometry, shard, ballast_io::wall_clock())?;
         self.home.call(async move |home| home.engine.put(id, records, priority).await).await?
     }

@@ -48,8 +48,13 @@ impl Medium {
     /// Returns the bytes of each span, aligned or not. Spans that follow one another closely share a read.
     pub async fn read_spans(&self, spans: &[Range<u64>]) -> Result<Vec<Bytes>, DiskError> {
         let runs = spans.chunk_by(|one, next| (one.end..=one.end + MAX_GAP_BYTES).contains(&next.start));
-        let read = try_join_all(runs.map(|run| self.read_run(run))).await;
-        Ok(read.map_err(|error| DiskError::Unreadable(error.to_string()))?.into_iter().flatten().collect())
+        let read = match runs.clone().count() {
+            1 => self.read_run(spans).await.map(Iterator::collect),
+            _ => {
+                try_join_all(runs.map(|run| self.read_run(run))).await.map(|read| read.into_iter().flatten().collect())
+            }
+        };
+        read.map_err(|error| DiskError::Unreadable(error.to_string()))
     }
 
     async fn read_run(&self, run: &[Range<u64>]) -> io::Result<impl Iterator<Item = Bytes>> {

@@ -264,6 +264,7 @@ pub async fn read(
         [header, data]
     };
     let fetched = medium.read_spans(&records.iter().flat_map(spans_of).collect::<Vec<_>>()).await?;
+    ballast_io::make_way(range.len()).await;
     let mut parts = Vec::with_capacity(records.len());
     for (record, [header, data]) in records.iter().zip(fetched.as_chunks().0) {
         let size = record.size(&layout.geometry);

@@ -97,8 +97,9 @@ struct WithoutControls<'t>(&'t mut String);
 
 impl Write for WithoutControls<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        let is_forbidden = |byte: u8| byte.is_ascii_control() && byte != b'\t';
-        if text.bytes().any(is_forbidden) {
+        let is_forbidden = |byte: u8| byte.is_ascii_control() & (byte != b'\t');
+        // With no early exit, the search is vectorised.
+        if text.bytes().fold(false, |found, byte| found | is_forbidden(byte)) {
             self.0.extend(text.chars().map(|c| if u8::try_from(c).is_ok_and(is_forbidden) { ' ' } else { c }));
         } else {
             self.0.push_str(text);

@@ -7,7 +7,7 @@ use std::io::{self, IoSlice};
 
 /// Chunks that are ready at once share a write, up to these limits.
 const BATCH_PARTS: usize = 48;
-const BATCH_BYTES: usize = 512 << 10;
+const BATCH_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Afterwards {
@@ -98,6 +98,7 @@ impl Batch {
     }
 
     async fn write(&mut self, wire: &mut Wire) -> io::Result<()> {
+        ballast_io::make_way(self.body_bytes).await;
         wire.write_all(&mut self.parts.iter().map(|part| IoSlice::new(part)).collect::<Vec<_>>()).await?;
         self.parts.clear();
         self.body_bytes = 0;

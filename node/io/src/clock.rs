@@ -2,10 +2,9 @@
 
 use crate::sim;
 use ballast_types::Timestamp;
-use futures::future::{Either, select};
+use futures::FutureExt;
 use std::{
     ops::Add,
-    pin::pin,
     sync::LazyLock,
     time::{Duration, SystemTime},
 };
@@ -22,6 +21,10 @@ impl Instant {
 
     pub fn elapsed(self) -> Duration {
         now().since(self)
+    }
+
+    pub(crate) fn as_micros(self) -> u64 {
+        self.0.as_micros() as u64
     }
 }
 
@@ -61,9 +64,7 @@ pub async fn sleep_until(deadline: Instant) {
 pub struct TimedOut;
 
 /// Drops `work` if it takes longer than `limit`. Work that is ready at once costs no timer.
-pub async fn timeout<T>(limit: Duration, work: impl Future<Output = T>) -> Result<T, TimedOut> {
-    match select(pin!(work), pin!(sleep(limit))).await {
-        Either::Left((output, _)) => Ok(output),
-        Either::Right(_) => Err(TimedOut),
-    }
+pub fn timeout<T>(limit: Duration, work: impl Future<Output = T>) -> impl Future<Output = Result<T, TimedOut>> {
+    // An `async fn` would hold `work` twice, and requests nest several of these.
+    futures_lite::future::or(work.map(Ok), sleep(limit).map(|()| Err(TimedOut)))
 }

@@ -15,6 +15,7 @@ mod device;
 mod host;
 pub mod net;
 mod random;
+mod read_ahead;
 pub mod sim;
 mod task;
 mod worker;
@@ -25,6 +26,7 @@ pub use clock::{Instant, TimedOut, now, sleep, sleep_until, timeout, wall_clock}
 pub use core_handle::{CoreHandle, CoreStopped};
 pub use device::Device;
 pub use host::{
+    bulk::{BULK_BYTES, make_way, note_client_read},
     cores::{RuntimeError, allowed_cpus, block_on, check_runtime, confine_to_cpus, start_core},
     file::{DeviceFile, DeviceKind, NewFile, OpenError},
 };

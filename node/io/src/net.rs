@@ -1,6 +1,6 @@
 //! TCP, and TLS over it. Streams implement `futures::io::{AsyncRead, AsyncWrite}`.
 
-use crate::sim;
+use crate::{read_ahead::ReadAhead, sim};
 use futures::{AsyncRead, AsyncWrite};
 use rustls::{ClientConfig, CommonState, ServerConfig, pki_types::ServerName};
 use socket2::{Domain, Socket, Type};
@@ -14,11 +14,18 @@ use std::{
 };
 
 const BACKLOG: i32 = 4096;
+/// How much a TLS connection seals for one write to its socket, and so the most that a slow reader leaves with it.
+const TLS_WRITE_BYTES: usize = 256 << 10;
+/// rustls copies each record to 5 bytes past an aligned address. From aligned memory, AMD's Zen 4 is very slow at that
+/// copy if it is long enough for glibc to use `rep movsb`.
+const TLS_COPY_BYTES: usize = 2 << 10;
 
-/// The ciphers of every TLS connection. They include no post-quantum key exchange.
+/// The ciphers of every TLS connection, AES-128 first as the fastest. They include no post-quantum key exchange.
 #[allow(deprecated, reason = "rustls marks ring for that lack; its other provider needs a large C library")]
 pub fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 /// A listening socket that no core has taken yet. Bind before the cores start, so that a busy port is found early.
@@ -102,7 +109,7 @@ pub struct Stream(Transport);
 enum Transport {
     Host(Box<glommio::net::TcpStream>),
     Simulated(sim::net::Stream),
-    Tls(Box<futures_rustls::TlsStream<Stream>>),
+    Tls(Box<futures_rustls::TlsStream<ReadAhead<Stream>>>),
 }
 
 impl Stream {
@@ -115,14 +122,14 @@ impl Stream {
 
     /// Runs the server's side of a TLS handshake.
     pub async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<Self> {
-        let stream = futures_rustls::TlsAcceptor::from(config).accept(self).await?;
-        Ok(Self(Transport::Tls(Box::new(stream.into()))))
+        let stream = futures_rustls::TlsAcceptor::from(config).accept(ReadAhead::new(self)).await?;
+        Ok(Self::from_tls(stream.into()))
     }
 
     /// Runs the client's side of a TLS handshake.
     pub async fn connect_tls(self, config: Arc<ClientConfig>, name: ServerName<'static>) -> io::Result<Self> {
-        let stream = futures_rustls::TlsConnector::from(config).connect(name, self).await?;
-        Ok(Self(Transport::Tls(Box::new(stream.into()))))
+        let stream = futures_rustls::TlsConnector::from(config).connect(name, ReadAhead::new(self)).await?;
+        Ok(Self::from_tls(stream.into()))
     }
 
     /// The TLS session, with the other side's certificates. `None` on plain TCP.
@@ -131,6 +138,14 @@ impl Stream {
             Transport::Tls(stream) => Some(stream.get_ref().1),
             Transport::Host(_) | Transport::Simulated(_) => None,
         }
+    }
+
+    fn from_tls(mut stream: futures_rustls::TlsStream<ReadAhead<Self>>) -> Self {
+        match &mut stream {
+            futures_rustls::TlsStream::Client(client) => client.get_mut().1.set_buffer_limit(Some(TLS_WRITE_BYTES)),
+            futures_rustls::TlsStream::Server(server) => server.get_mut().1.set_buffer_limit(Some(TLS_WRITE_BYTES)),
+        }
+        Self(Transport::Tls(Box::new(stream)))
     }
 
     fn from_host(stream: glommio::net::TcpStream) -> io::Result<Self> {
@@ -165,7 +180,12 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        on_transport!(self.poll_write_vectored(context, parts))
+        if self.tls().is_none() {
+            return on_transport!(self.poll_write_vectored(context, parts));
+        }
+        let pieces = parts.iter().flat_map(|part| part.chunks(TLS_COPY_BYTES)).map(IoSlice::new);
+        let pieces: Vec<_> = pieces.take(TLS_WRITE_BYTES / TLS_COPY_BYTES).collect();
+        on_transport!(self.poll_write_vectored(context, &pieces))
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -59,6 +59,7 @@ impl Worker {
     {
         let (answer, answered) = oneshot::channel();
         _ = self.jobs.try_send(Box::new(move || _ = answer.send(panic::catch_unwind(panic::AssertUnwindSafe(job)))));
+        host::helpers::note_job();
         async move {
             match answered.await {
                 Ok(Ok(output)) => output,

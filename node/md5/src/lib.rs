@@ -57,6 +57,8 @@ impl Md5 {
         while is_behind(&self.0.borrow()) {
             // Uploads that are ready add their chunks meanwhile, and one of them may do this one's work.
             ballast_io::yield_now().await;
+            let total_bytes = self.0.borrow().total_bytes();
+            ballast_io::make_way(total_bytes as usize).await;
             if is_behind(&self.0.borrow()) {
                 BACKLOGGED.with_borrow_mut(|streams| step(Kernel::best(), &self.0, streams));
             }

@@ -28,6 +28,10 @@ impl Stream {
         self.reach_block_boundary();
     }
 
+    pub fn total_bytes(&self) -> u64 {
+        self.total_bytes
+    }
+
     pub fn has_backlog(&self) -> bool {
         !self.backlog.is_empty()
     }

@@ -109,14 +109,13 @@ pub(crate) fn decode(key: &[u8]) -> Option<(Vec<u8>, usize)> {
     let mut row = Vec::with_capacity(key.len());
     let mut rest = key.get(TABLE_PREFIX_BYTES..)?;
     loop {
-        let (piece, after) = rest.split_at(memchr::memchr(0, rest)?);
-        row.extend_from_slice(piece);
-        match after {
+        match rest {
             [0, 0, suffix @ ..] => return Some((row, key.len() - suffix.len())),
             [0, 0xFF, more @ ..] => {
                 row.push(0);
                 rest = more;
             }
+            [1..=0xFF, ..] => row.extend_from_slice(rest.split_off(..memchr::memchr(0, rest)?)?),
             _ => return None,
         }
     }

@@ -61,6 +61,7 @@ pub fn server_config(config: &Config, data_dir: &DataDir) -> Result<(Arc<ServerC
             (builder.with_single_cert(chain.clone(), key)?, ServedCertificate::SelfSigned(chain))
         }
     };
+    server.ignore_client_order = true;
     server.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
     Ok((Arc::new(server), served))
 }

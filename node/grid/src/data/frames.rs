@@ -6,15 +6,16 @@
 
 use super::{cipher::PieceKey, rope::Rope};
 use crate::Segment;
-use ballast_io::{Buffer, yield_if_needed};
+use ballast_io::{BULK_BYTES, Buffer, make_way, yield_if_needed};
 use ring::aead::{Aad, Nonce};
 use std::ops::Range;
 
 const FRAME_BYTES: usize = 64 << 10;
+const FRAMES_OPENED_AT_ONCE: usize = 4;
 const TAG_BYTES: usize = 16;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the frame at byte {0} of its piece does not decrypt or decompress")]
+#[error("the frame at byte {0} of its piece is short, or does not decrypt or decompress")]
 pub struct BadFrame(u64);
 
 /// How one segment's frames are sealed.
@@ -66,7 +67,7 @@ impl Framing<'_> {
                 stored.extend_from_slice(tag.expect("a frame is far below GCM's length limit").as_ref());
             }
             ends.push(stored.len() as u32);
-            yield_if_needed().await;
+            pause_after(frame).await;
         }
         (stored.into(), if any_compressed { ends } else { Vec::new() })
     }
@@ -108,7 +109,7 @@ impl Framing<'_> {
         for frame in frames {
             let [start, end] = [frame, frame + 1].map(|frame| Self::stored_start(segment, frame).saturating_sub(first));
             self.open_frame(frame, &stored.slice(start..end), &mut plain).ok_or(BadFrame(self.offset(frame)))?;
-            yield_if_needed().await;
+            pause_after(frame).await;
         }
         Ok(Rope::from(plain).slice(span.start - skipped..span.end - skipped))
     }
@@ -131,6 +132,44 @@ impl Framing<'_> {
             plain.advance(len);
         }
         (plain.len() - start == plain_len).then_some(())
+    }
+}
+
+/// The stored bytes of a span of a segment, whose frames are opened only as they are about to be sent. They are then
+/// still in the CPU's cache.
+pub struct Fetched {
+    pub key: Option<PieceKey>,
+    pub end: u64,
+    pub segment: Segment,
+    pub span: Range<usize>,
+    /// Of [`Framing::stored_span`].
+    pub stored: Rope,
+}
+
+impl Fetched {
+    pub fn is_used_up(&self) -> bool {
+        self.span.is_empty()
+    }
+
+    /// Takes plain bytes off the front of the span.
+    pub async fn open_next(&mut self) -> Result<Rope, BadFrame> {
+        let framing = Framing { key: self.key.as_ref(), end: self.end, plain_len: self.segment.plain_len as usize };
+        let (mut span, mut stored) = (self.span.clone(), std::mem::take(&mut self.stored));
+        if !framing.is_plain(&self.segment) {
+            span.end = span.end.min((span.start / FRAME_BYTES + FRAMES_OPENED_AT_ONCE) * FRAME_BYTES);
+            self.stored = stored.slice(framing.stored_span(&self.segment, &span).len()..stored.len());
+            stored = stored.slice(0..stored.len() - self.stored.len());
+        }
+        self.span.start = span.end;
+        let plain = framing.open(&self.segment, &span, stored).await?;
+        if plain.len() == span.len() { Ok(plain) } else { Err(BadFrame(framing.offset(span.start / FRAME_BYTES))) }
+    }
+}
+
+async fn pause_after(frame: usize) {
+    yield_if_needed().await;
+    if ((frame + 1) * FRAME_BYTES).is_multiple_of(2 * BULK_BYTES) {
+        make_way(BULK_BYTES).await;
     }
 }
 

@@ -20,18 +20,23 @@ const DISFAVOUR: Duration = Duration::from_secs(5);
 /// What this core's reads have lately shown.
 #[derive(Default)]
 pub struct ReadHealth {
-    usual_latency: Cell<Duration>,
+    /// Of small reads, and of bulk ones, which make way for them.
+    usual_latency: [Cell<Duration>; 2],
     disfavoured_until: RefCell<BTreeMap<DiskId, Instant>>,
 }
 
 impl ReadHealth {
     /// It follows the usual latency, so that a busy cluster does not double its own load.
-    fn patience(&self) -> Duration {
-        (self.usual_latency.get() * 4).clamp(PATIENCE.start, PATIENCE.end)
+    fn patience(&self, read_bytes: usize) -> Duration {
+        (self.usual_latency(read_bytes).get() * 4).clamp(PATIENCE.start, PATIENCE.end)
     }
 
-    fn note_latency(&self, latency: Duration) {
-        self.usual_latency.update(|usual| (usual * 15 + latency.min(PATIENCE.end)) / 16);
+    fn note_latency(&self, read_bytes: usize, latency: Duration) {
+        self.usual_latency(read_bytes).update(|usual| (usual * 15 + latency.min(PATIENCE.end)) / 16);
+    }
+
+    fn usual_latency(&self, read_bytes: usize) -> &Cell<Duration> {
+        &self.usual_latency[usize::from(read_bytes >= io::BULK_BYTES)]
     }
 
     fn disfavour(&self, disk: DiskId) {
@@ -50,6 +55,12 @@ pub struct Source {
     pub span: Range<usize>,
 }
 
+impl Source {
+    fn describe(&self, error: &ShardError) -> String {
+        format!("disk {}: {error}", self.shard.disk)
+    }
+}
+
 /// What to do when a read is slow and no other source is left.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum WhenSlow {
@@ -66,6 +77,7 @@ impl Grid {
         need: usize,
         when_slow: WhenSlow,
     ) -> Result<BTreeMap<usize, Rope>> {
+        let patience = self.read_health.patience(sources.iter().map(|source| source.span.len()).max().unwrap_or(0));
         let (mut untried, mut running) = (sources.into_iter(), FuturesUnordered::new());
         let (mut read, mut failures) = (BTreeMap::new(), Vec::new());
         // The reads that are running and have not been given up on.
@@ -77,7 +89,7 @@ impl Grid {
             }
             let has_options = untried.len() > 0 || when_slow == WhenSlow::GiveUp;
             let finished = match read.len() + running.len() >= need {
-                true if has_options => io::timeout(self.read_health.patience(), running.next()).await,
+                true if has_options => io::timeout(patience, running.next()).await,
                 true => Ok(running.next().await),
                 false => Ok(None),
             };
@@ -86,7 +98,7 @@ impl Grid {
                     hopes.retain(|disk| *disk != source.shard.disk);
                     match outcome {
                         Ok(data) => _ = read.insert(source.index, data),
-                        Err(error) => failures.push(format!("disk {}: {error}", source.shard.disk)),
+                        Err(error) => failures.push(source.describe(&error)),
                     }
                 }
                 Ok(None) => return Err(GridError::Unreadable(failures.join("; "))),
@@ -101,11 +113,17 @@ impl Grid {
         Ok(read)
     }
 
+    /// For a segment with one shard, which leaves nothing to choose.
+    pub(super) async fn read_only_source(&self, address: &SegmentAddress, source: Source) -> Result<Rope> {
+        let (source, outcome) = self.read_source(address, source).await;
+        outcome.map_err(|error| GridError::Unreadable(source.describe(&error)))
+    }
+
     async fn read_source(&self, address: &SegmentAddress, source: Source) -> (Source, Result<Rope, ShardError>) {
         let began = io::now();
         let outcome = self.shards.read(source.shard, source.span.clone()).await;
         match &outcome {
-            Ok(_) => self.read_health.note_latency(began.elapsed()),
+            Ok(_) => self.read_health.note_latency(source.span.len(), began.elapsed()),
             Err(error) => {
                 self.read_health.disfavour(source.shard.disk);
                 if matches!(error, ShardError::Disk(DiskError::Missing | DiskError::Corrupt | DiskError::Unreadable(_)))

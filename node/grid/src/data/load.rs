@@ -41,15 +41,15 @@ impl Grid {
     }
 
     async fn load_copy(&self, address: &SegmentAddress, copies: &[ShardRef], span: &Range<usize>) -> Result<Rope> {
-        let mut sources = every_shard(copies, span);
-        if sources.len() > 1 {
-            // Equally near copies share the load.
-            sources.rotate_left(random_below(copies.len() as u64) as usize);
-            let inventory = self.inventory();
-            let distance = |shard: &ShardRef| inventory.disk(shard.disk).map_or(Duration::MAX, |disk| disk.round_trip);
-            let distance = |shard: &ShardRef| (!distance(shard).is_zero(), distance(shard).as_millis());
-            sources.sort_by_cached_key(|source| (self.standing(&source.shard), distance(&source.shard)));
+        if let [shard] = *copies {
+            return self.read_only_source(address, Source { index: 0, shard, span: span.clone() }).await;
         }
+        let (mut sources, inventory) = (every_shard(copies, span), self.inventory());
+        // Equally near copies share the load.
+        sources.rotate_left(random_below(copies.len().max(1) as u64) as usize);
+        let distance = |shard: &ShardRef| inventory.disk(shard.disk).map_or(Duration::MAX, |disk| disk.round_trip);
+        let distance = |shard: &ShardRef| (!distance(shard).is_zero(), distance(shard).as_millis());
+        sources.sort_by_cached_key(|source| (self.standing(&source.shard), distance(&source.shard)));
         Ok(self.gather(address, sources, 1, WhenSlow::Wait).await?.into_values().next().unwrap_or_default())
     }
 

@@ -1,6 +1,9 @@
 //! Streaming a span of an object, a little ahead of its client.
 
-use super::{CHUNK_BYTES, frames::Framing, rope::Rope};
+use super::{
+    CHUNK_BYTES,
+    frames::{BadFrame, Fetched, Framing},
+};
 use crate::{
     Cipher, Extent, GridError, Object, Placement, Result, SegmentAddress, Target,
     logic::segments::{FindExtents, FindSegments},
@@ -24,9 +27,11 @@ pub struct Reader {
     unplanned: Range<u64>,
     /// From the start of `unplanned`, as far as they are known.
     extents: VecDeque<Extent>,
-    fetches: VecDeque<(Task<Result<Rope>>, SemaphoreGuardArc)>,
+    fetches: VecDeque<(Task<Result<Fetched>>, SemaphoreGuardArc)>,
+    /// What is left of the fetch that `ready` came from.
+    unopened: Option<Fetched>,
     ready: std::vec::IntoIter<Bytes>,
-    /// Pays for `ready`, and for the part of it that the caller is sending.
+    /// Pays for `unopened` and `ready`, and for the part that the caller is sending.
     memory: Option<SemaphoreGuardArc>,
 }
 
@@ -61,6 +66,7 @@ impl Object {
             source: Rc::new(Source { object: self.clone(), cipher }),
             unplanned: span,
             fetches: VecDeque::new(),
+            unopened: None,
             ready: Vec::new().into_iter(),
             memory: None,
         }
@@ -73,25 +79,35 @@ impl Reader {
         if let Some(bytes) = self.ready.next() {
             return Ok(Some(bytes));
         }
+        let fetched = match self.unopened.take() {
+            Some(fetched) => Some(fetched),
+            None => self.next_fetch().await?,
+        };
+        let Some(mut fetched) = fetched else { return Ok(None) };
+        let unreadable = |bad: BadFrame| GridError::Unreadable(bad.to_string());
+        self.ready = fetched.open_next().await.map_err(unreadable)?.into_parts().into_iter();
+        self.unopened = Some(fetched).filter(|fetched| !fetched.is_used_up());
+        Ok(self.ready.next())
+    }
+
+    async fn next_fetch(&mut self) -> Result<Option<Fetched>> {
         self.memory = None;
         let is_small = self.unplanned.end.saturating_sub(self.unplanned.start) <= CHUNK_BYTES as u64;
         if !(is_small && self.fetches.is_empty()) {
             Box::pin(self.fetch_ahead()).await?;
         }
-        let plain = match self.fetches.pop_front() {
+        match self.fetches.pop_front() {
             Some((fetch, memory)) => {
                 self.memory = Some(memory);
-                fetch.await?
+                fetch.await.map(Some)
             }
-            None if self.unplanned.is_empty() => return Ok(None),
+            None if self.unplanned.is_empty() => Ok(None),
             // A short read needs no share of the budget, so slow clients that hold all of it stop nobody.
             None => {
                 let (extent, span) = self.plan(CHUNK_BYTES as u64).await?;
-                self.source.fetch(extent, span).await?
+                self.source.fetch(extent, span).await.map(Some)
             }
-        };
-        self.ready = plain.into_parts().into_iter();
-        Ok(self.ready.next())
+        }
     }
 
     async fn fetch_ahead(&mut self) -> Result<()> {
@@ -129,7 +145,7 @@ impl Reader {
 }
 
 impl Source {
-    async fn fetch(&self, extent: Extent, span: Range<usize>) -> Result<Rope> {
+    async fn fetch(&self, extent: Extent, span: Range<usize>) -> Result<Fetched> {
         let Extent { key, segment, .. } = extent;
         let encrypted = self.object.version.content.as_ref().is_some_and(|content| content.encryption.is_some());
         if encrypted != self.cipher.is_some() {
@@ -152,8 +168,6 @@ impl Source {
             .await
             .inspect_err(|error| tracing::warn!(segment = %address, %error, "a read failed"))?,
         };
-        let plain =
-            framing.open(&segment, &span, stored).await.map_err(|bad| GridError::Unreadable(bad.to_string()))?;
-        if plain.len() == span.len() { Ok(plain) } else { Err(GridError::Unreadable("a segment is short".into())) }
+        Ok(Fetched { key: piece_key, end: key.end, segment, span, stored })
     }
 }

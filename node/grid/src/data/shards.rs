@@ -130,6 +130,9 @@ impl Shards {
         let outcome = async {
             let Request(disk, action) = Request::decode(&message.head).map_err(call_failed)?;
             let disk = shards.and_then(|shards| shards.local.borrow().get(&disk).cloned()).ok_or(ShardError::Absent)?;
+            if let Action::Read { span, .. } = &action {
+                ballast_io::note_client_read(span.len() as u64);
+            }
             act(&disk, action, message.body).await
         };
         match outcome.await {

@@ -123,8 +123,11 @@ impl Grid {
         choose: impl Choose,
     ) -> Result<Placement> {
         let slots = vec![None; scheme.width()];
-        // With a disk down this fails for every segment, and should not cost the parity each time.
-        Self::plan(&slots, &choose, &[]).ok_or(GridError::TooFewDisks { wanted: slots.len() })?;
+        if matches!(scheme, Scheme::Stripe { .. }) {
+            // With a disk down this fails for every segment, and should not cost the parity each time.
+            Self::plan(&slots, &choose, &[]).ok_or(GridError::TooFewDisks { wanted: slots.len() })?;
+            io::make_way(stored.len()).await;
+        }
         Ok(scheme.place(self.fill(address, &self.encode(stored, scheme)?, slots, choose, Priority::Client).await?))
     }
 

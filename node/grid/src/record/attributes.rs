@@ -21,6 +21,7 @@ pub struct Attributes {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ETag {
+    #[serde(with = "serde_bytes")]
     pub digest: [u8; 16],
     /// Zero unless the object was uploaded in parts.
     pub parts: u16,
@@ -29,7 +30,9 @@ pub struct ETag {
 /// Without the quotes.
 impl fmt::Display for ETag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", u128::from_be_bytes(self.digest))?;
+        // A listing shows a thousand of these, and `{:032x}` is slow.
+        let digits = self.digest.map(|byte| [byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[nibble as usize]));
+        f.write_str(str::from_utf8(digits.as_flattened()).map_err(|_| fmt::Error)?)?;
         if self.parts > 0 { write!(f, "-{}", self.parts) } else { Ok(()) }
     }
 }
@@ -68,6 +71,7 @@ pub struct Checksum {
     pub algorithm: ChecksumAlgorithm,
     pub kind: ChecksumKind,
     /// Big-endian, and not yet in base64.
+    #[serde(with = "serde_bytes")]
     pub value: Vec<u8>,
 }
 

@@ -10,7 +10,7 @@ use std::{fmt, ops::Range, str::FromStr};
 
 /// Names a piece (the bytes of one PUT or one part) or a multipart upload, within its row. Ids sort by age.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ContentId(pub(crate) [u8; 16]);
+pub struct ContentId(#[serde(with = "serde_bytes")] pub(crate) [u8; 16]);
 
 impl ContentId {
     pub(crate) fn generate() -> Self {

@@ -10,7 +10,7 @@ const KEY_OFFSET: usize = 9;
 const PAST_TEXT: u8 = 0xff;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Row(Vec<u8>);
+pub struct Row(#[serde(with = "serde_bytes")] Vec<u8>);
 
 impl Row {
     pub fn new(bucket: BucketId, key: &str) -> Self {

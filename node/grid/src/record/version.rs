@@ -7,7 +7,7 @@ use std::{fmt, str::FromStr};
 
 /// A version's place among those of its key. Later ones are greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Stamp([u8; 16]);
+pub struct Stamp(#[serde(with = "serde_bytes")] [u8; 16]);
 
 impl Stamp {
     /// Follows the clock where it can, so that versions from two clusters interleave by time. The nonce keeps the id

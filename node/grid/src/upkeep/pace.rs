@@ -29,6 +29,11 @@ pub fn next_batch<'a, T>(items: &mut &'a [T], cost: impl Fn(&T) -> u64) -> Optio
 /// Does a batch's work together, and then rests until the bytes that it says it handled fit the rate.
 pub async fn run<T>(work: impl Iterator<Item = impl Future<Output = (T, u64)>>, mib_per_second: u32) -> Vec<T> {
     let began = io::now();
+    // However small each item is, a batch that started at once would be a burst in front of clients' reads.
+    let work = work.map(async |item| {
+        io::make_way(io::BULK_BYTES).await;
+        item.await
+    });
     let (outcomes, bytes): (Vec<T>, Vec<u64>) = join_all(work).await.into_iter().unzip();
     let seconds = bytes.iter().sum::<u64>() as f64 / f64::from(mib_per_second.max(1)) / f64::from(1 << 20);
     if seconds > 0.0 {

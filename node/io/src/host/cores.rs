@@ -1,6 +1,6 @@
 //! Starting executors, and choosing the CPUs that threads run on.
 
-use super::{pulse::Nudging, queues, ring};
+use super::{bulk, helpers, pulse::Nudging, queues, ring};
 use glommio::{LocalExecutorBuilder, Placement};
 use rustix::{
     process::{self, Resource},
@@ -106,6 +106,8 @@ fn run<T>(placement: Placement, main: impl Future<Output = T>) -> Result<T, Runt
     executor.run(async {
         let _pulse = queues::create();
         nudging.stop();
+        helpers::start();
+        bulk::start().map_err(|error| RuntimeError::Start(error.to_string()))?;
         let _ring = ring::start().map_err(RuntimeError::NoIoUring)?;
         Ok(main.await)
     })

@@ -1,6 +1,7 @@
 //! Opening a block device or a file for exclusive direct I/O. These calls block: make them before the cores start,
 //! or on a `Worker`.
 
+use super::bulk::DevicePace;
 use crate::{BLOCK_BYTES, Buffer};
 use rustix::fs::{self, FallocateFlags, FlockOperation};
 use std::{
@@ -53,6 +54,7 @@ struct Opened {
     path: PathBuf,
     kind: DeviceKind,
     size_bytes: u64,
+    pace: DevicePace,
 }
 
 impl DeviceFile {
@@ -82,7 +84,8 @@ impl DeviceFile {
             DeviceKind::Block { sector_bytes }
         };
         let end = file.seek(SeekFrom::End(0)).map_err(failed)?;
-        Ok(Self(Arc::new(Opened { file, path: path.into(), kind, size_bytes: end - end % BLOCK_BYTES as u64 })))
+        let size_bytes = end - end % BLOCK_BYTES as u64;
+        Ok(Self(Arc::new(Opened { file, path: path.into(), kind, size_bytes, pace: DevicePace::default() })))
     }
 
     /// Makes a file that only this user can read. It appears whole or not at all, and never replaces another.
@@ -116,6 +119,10 @@ impl DeviceFile {
     /// For offline tools that map the device into memory.
     pub fn as_file(&self) -> &File {
         &self.0.file
+    }
+
+    pub(super) fn pace(&self) -> &DevicePace {
+        &self.0.pace
     }
 
     pub(super) fn descriptor(&self) -> RawFd {

@@ -49,6 +49,11 @@ pub fn spawn_background(work: LocalBoxFuture<'static, ()>) {
     spawn_into(BACKGROUND.get().unwrap_or_default(), work);
 }
 
+/// Gives `work` a queue of its own, which waits while another has its turn.
+pub fn spawn_apart(work: LocalBoxFuture<'static, ()>) {
+    spawn_into(glommio::executor().create_task_queue(Shares::default(), Latency::NotImportant, "apart"), work);
+}
+
 fn spawn_into(queue: TaskQueueHandle, mut work: LocalBoxFuture<'static, ()>) {
     // glommio may poll a new task before `spawn` returns, while the caller still holds its borrows.
     let mut deferred = false;

@@ -8,7 +8,7 @@
 //! submission to completion. Futures own none of it, so they may be dropped at any time.
 #![allow(unsafe_code)]
 
-use crate::{Buffer, DeviceFile, Event, Task, device::Durability, oneshot};
+use crate::{BULK_BYTES, Buffer, DeviceFile, Event, Task, device::Durability, oneshot};
 use bytes::{Buf, Bytes};
 use futures::future::select;
 use glommio::io::PollableFd;
@@ -16,7 +16,7 @@ use io_uring::{IoUring, opcode, squeue, types};
 use slab::Slab;
 use std::{
     cell::RefCell,
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque, btree_map::Entry},
     io,
     os::fd::{AsRawFd, RawFd},
     pin::pin,
@@ -27,6 +27,7 @@ use std::{
 const DEPTH: usize = 256;
 /// The kernel's limit for one vectored write.
 const MAX_IOVECS: usize = 1024;
+const MAX_TRANSFER_BYTES: usize = 1 << 30;
 
 thread_local! {
     static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
@@ -42,22 +43,39 @@ struct Operation {
     file: DeviceFile,
     offset: u64,
     action: Action,
+    /// Set while it goes to the device a piece at a time.
+    piece_bytes: Option<usize>,
     done: oneshot::Sender<io::Result<Bytes>>,
 }
 
 impl Operation {
+    /// Pieces of a durable write would each cost a flush.
+    fn may_be_cut(&self) -> bool {
+        match &self.action {
+            Action::Read { len, .. } => *len >= BULK_BYTES,
+            Action::Write { parts, durability: Durability::AtNextFlush, .. } => {
+                self.piece_bytes.is_some() || parts.iter().map(Bytes::len).sum::<usize>() >= BULK_BYTES
+            }
+            Action::Write { .. } | Action::Flush => false,
+        }
+    }
+
     /// The entry for what is left to do. It points into heap memory that `self` owns.
     fn entry(&mut self) -> squeue::Entry {
         let descriptor = types::Fd(self.file.descriptor());
+        let mut room = self.piece_bytes.unwrap_or(MAX_TRANSFER_BYTES);
         match &mut self.action {
             Action::Read { buffer, len } => {
-                let left = u32::try_from(*len - buffer.len()).unwrap_or(1 << 30);
+                let left = room.min(*len - buffer.len()) as u32;
                 opcode::Read::new(descriptor, buffer.spare_mut().as_mut_ptr(), left).offset(self.offset).build()
             }
             Action::Write { parts, iovecs, durability } => {
-                let iovec =
-                    |part: &Bytes| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() };
-                *iovecs = parts.iter().take(MAX_IOVECS).map(iovec).collect();
+                let iovec = |part: &Bytes| {
+                    let iov_len = part.len().min(room);
+                    room -= iov_len;
+                    (iov_len > 0).then_some(libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len })
+                };
+                *iovecs = parts.iter().take(MAX_IOVECS).map_while(iovec).collect();
                 let flags = if *durability == Durability::OnReturn { libc::RWF_DSYNC } else { 0 };
                 let write = opcode::Writev::new(descriptor, iovecs.as_ptr(), iovecs.len() as u32);
                 write.offset(self.offset).rw_flags(flags).build()
@@ -104,6 +122,8 @@ struct Ring {
     uring: IoUring,
     waiting: VecDeque<Operation>,
     in_flight: Slab<Operation>,
+    /// For each device that has a piece in flight, the bulk transfers that wait for it.
+    behind_a_piece: BTreeMap<RawFd, Vec<Operation>>,
     has_waiting: Rc<Event>,
 }
 
@@ -112,6 +132,16 @@ impl Ring {
         while self.in_flight.len() < DEPTH
             && let Some(mut operation) = self.waiting.pop_front()
         {
+            operation.piece_bytes = operation.may_be_cut().then(|| operation.file.pace().piece_bytes()).flatten();
+            if operation.piece_bytes.is_some() {
+                match self.behind_a_piece.entry(operation.file.descriptor()) {
+                    Entry::Vacant(free) => _ = free.insert(Vec::new()),
+                    Entry::Occupied(taken) => {
+                        taken.into_mut().push(operation);
+                        continue;
+                    }
+                }
+            }
             let entry = operation.entry().user_data(self.in_flight.vacant_key() as u64);
             self.in_flight.insert(operation);
             // SAFETY: the entry points into heap memory of the operation, which stays in `in_flight` until reaped.
@@ -128,7 +158,9 @@ impl Ring {
     fn reap(&mut self) {
         for completion in self.uring.completion() {
             let operation = self.in_flight.remove(completion.user_data() as usize);
+            let behind = operation.piece_bytes.and_then(|_| self.behind_a_piece.remove(&operation.file.descriptor()));
             self.waiting.extend(operation.complete(completion.result()));
+            self.waiting.extend(behind.into_iter().flatten());
         }
     }
 
@@ -163,10 +195,12 @@ impl Drop for Running {
 }
 
 pub fn start() -> io::Result<Running> {
-    let uring = IoUring::new(DEPTH as u32)?;
+    // A completion then waits for the core's next system call, and does not interrupt it. Linux has this from 5.19.
+    let uring = IoUring::builder().setup_coop_taskrun().build(DEPTH as u32).or_else(|_| IoUring::new(DEPTH as u32))?;
     let completions = PollableFd::new(uring.as_raw_fd())?;
     let has_waiting = Rc::new(Event::new());
-    RING.set(Some(Ring { uring, waiting: VecDeque::new(), in_flight: Slab::new(), has_waiting: has_waiting.clone() }));
+    let (waiting, in_flight, behind_a_piece) = Default::default();
+    RING.set(Some(Ring { uring, waiting, in_flight, behind_a_piece, has_waiting: has_waiting.clone() }));
     Ok(Running { _driver: crate::spawn(drive(completions, has_waiting)) })
 }
 
@@ -198,7 +232,7 @@ async fn perform(file: &DeviceFile, offset: u64, action: Action) -> io::Result<B
     let (done, outcome) = oneshot::channel();
     RING.with_borrow_mut(|ring| {
         if let Some(ring) = ring {
-            ring.waiting.push_back(Operation { file: file.clone(), offset, action, done });
+            ring.waiting.push_back(Operation { file: file.clone(), offset, action, piece_bytes: None, done });
             ring.has_waiting.notify(1);
         }
     });
@@ -206,7 +240,10 @@ async fn perform(file: &DeviceFile, offset: u64, action: Action) -> io::Result<B
 }
 
 pub async fn read(file: &DeviceFile, offset: u64, len: usize) -> io::Result<Bytes> {
-    perform(file, offset, Action::Read { buffer: Buffer::with_capacity(len), len }).await
+    let began = crate::now();
+    let bytes = perform(file, offset, Action::Read { buffer: Buffer::with_capacity(len), len }).await;
+    file.pace().note_read(len, began);
+    bytes
 }
 
 pub async fn write(file: &DeviceFile, offset: u64, parts: Vec<Bytes>, durability: Durability) -> io::Result<()> {

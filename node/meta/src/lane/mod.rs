@@ -41,7 +41,9 @@ pub(crate) struct Lane {
     to_read: Signal,
     frame_written: ballast_io::Event,
     applier: Worker,
-    readers: Worker,
+    /// It takes every job that it is free for, which keeps its caches warm. The others take the rest.
+    first_reader: Worker,
+    other_readers: Worker,
     /// Held from the start of a batch of applies until its results are taken in.
     applying: Mutex<()>,
     /// Held while a replica is made, replaced or removed.
@@ -92,7 +94,8 @@ impl Lane {
             to_read: Signal::default(),
             frame_written: ballast_io::Event::new(),
             applier: Worker::new("meta-apply", 1)?,
-            readers: Worker::new("meta-read", pipeline::READER_THREADS)?,
+            first_reader: Worker::new("meta-read", 1)?,
+            other_readers: Worker::new("meta-read", pipeline::READER_THREADS - 1)?,
             applying: Mutex::new(()),
             changing: Mutex::new(()),
             sending: Mutex::new(()),

@@ -173,7 +173,7 @@ impl Lane {
     }
 
     pub(super) async fn read(self: Rc<Self>) {
-        let threads = Arc::new(Semaphore::new(READER_THREADS));
+        let [threads, first] = [READER_THREADS, 1].map(|count| Arc::new(Semaphore::new(count)));
         loop {
             self.to_read.wait().await;
             let thread = threads.acquire_arc().await;
@@ -186,10 +186,12 @@ impl Lane {
                 continue;
             }
             let logics = self.node.logics.clone();
-            let outcomes = self.node.on_store(&self.readers, move |store| query::answer(store, &logics, &queries));
+            let first_if_free = first.try_acquire_arc();
+            let reader = if first_if_free.is_some() { &self.first_reader } else { &self.other_readers };
+            let outcomes = self.node.on_store(reader, move |store| query::answer(store, &logics, &queries));
             let mut job = Box::pin(async move {
                 answers.into_iter().zip(outcomes.await).for_each(|(answer, outcome)| _ = answer.send(outcome));
-                drop(thread);
+                drop((thread, first_if_free));
             });
             if timeout(SLOW_READS, &mut job).await.is_err() {
                 spawn(job).detach();

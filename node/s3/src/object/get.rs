@@ -41,12 +41,13 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
     let span = selection.span(version.summary.size);
     let mut response = describe(call, version, &selection)?;
     super::restore::add_headers(&mut response, object.cloud_state());
-    match call.operation {
-        Operation::HeadObject => Ok(response.with_length_only(span.end - span.start)),
-        _ => {
-            object.check_readable()?;
-            with_bytes(response, span.end - span.start, object.reader(span, cipher)).await
-        }
+    let (length, is_head) = (span.end - span.start, call.operation == Operation::HeadObject);
+    ballast_io::note_client_read(if is_head { 0 } else { length });
+    if is_head {
+        Ok(response.with_length_only(length))
+    } else {
+        object.check_readable()?;
+        with_bytes(response, length, object.reader(span, cipher)).await
     }
 }
 

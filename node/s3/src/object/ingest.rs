@@ -72,6 +72,7 @@ impl Ingest {
 
     async fn push(&mut self, chunk: Bytes) -> Result<()> {
         if !chunk.is_empty() {
+            ballast_io::make_way(chunk.len()).await;
             self.digests.update(chunk.clone()).await;
             self.writer.write(chunk).await?;
             ballast_io::yield_if_needed().await;

@@ -11,7 +11,7 @@ pub struct Quoted(pub ETag);
 
 impl fmt::Display for Quoted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{}\"", self.0)
+        f.write_str("\"").and_then(|()| self.0.fmt(f)).and_then(|()| f.write_str("\""))
     }
 }
 

@@ -50,22 +50,22 @@ impl Xml {
     }
 
     /// As `2020-08-10T21:46:00.000Z`. Listings write a thousand of these, so it avoids the formatting machinery.
+    #[inline]
     pub fn time(&mut self, name: &'static str, time: Timestamp) -> &mut Self {
         let civil = jiff::tz::Offset::UTC.to_datetime(time.to_jiff());
         let mut text = *b"0000-00-00T00:00:00.000Z";
-        let (month, day, hour, minute) = (civil.month(), civil.day(), civil.hour(), civil.minute());
-        let small = [(5..7, month), (8..10, day), (11..13, hour), (14..16, minute), (17..19, civil.second())];
-        let fields = small.map(|(digits, number)| (digits, i16::from(number)));
-        for (digits, mut number) in fields.into_iter().chain([(0..4, civil.year()), (20..23, civil.millisecond())]) {
-            for digit in text[digits].iter_mut().rev() {
-                *digit += (number % 10) as u8;
-                number /= 10;
-            }
-        }
+        write_digits(&mut text[0..4], civil.year());
+        write_digits(&mut text[5..7], civil.month());
+        write_digits(&mut text[8..10], civil.day());
+        write_digits(&mut text[11..13], civil.hour());
+        write_digits(&mut text[14..16], civil.minute());
+        write_digits(&mut text[17..19], civil.second());
+        write_digits(&mut text[20..23], civil.millisecond());
         self.nest(name, |xml| xml.text.push_str(str::from_utf8(&text).unwrap_or_default()))
     }
 
     /// As `time`, but equal to the `Last-Modified` header, which has no fraction.
+    #[inline]
     pub fn whole_second(&mut self, name: &'static str, time: Timestamp) -> &mut Self {
         self.time(name, Timestamp::from_secs(time.as_secs()))
     }
@@ -94,6 +94,7 @@ impl Xml {
     }
 
     /// Text directly inside the element that is open.
+    #[inline]
     pub fn content(&mut self, text: &str) -> &mut Self {
         _ = Escaped(&mut self.text).write_str(text);
         self
@@ -116,15 +117,29 @@ impl Xml {
     }
 }
 
+#[inline]
+fn write_digits(digits: &mut [u8], number: impl Into<i16>) {
+    let mut number = number.into().unsigned_abs();
+    for digit in digits.iter_mut().rev() {
+        *digit = b'0' + (number % 10) as u8;
+        number /= 10;
+    }
+}
+
 struct Escaped<'t>(&'t mut String);
 
 impl Write for Escaped<'_> {
+    #[inline]
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let is_special = |byte: u8| (byte < b' ') | (byte == b'&') | (byte == b'<') | (byte == b'>');
         // With no early exit, the search is vectorised.
-        if !text.bytes().fold(false, |found, byte| found | is_special(byte)) {
-            return self.0.write_str(text);
-        }
+        let has_special = text.bytes().fold(false, |found, byte| found | is_special(byte));
+        if has_special { self.escape(text) } else { self.0.write_str(text) }
+    }
+}
+
+impl Escaped<'_> {
+    fn escape(&mut self, text: &str) -> fmt::Result {
         text.chars().try_for_each(|c| match c {
             '&' => self.0.write_str("&amp;"),
             '<' => self.0.write_str("&lt;"),

@@ -81,11 +81,12 @@ impl Snapshot for Reader {
 
     fn scan(&self, start: Vec<u8>, end: Vec<u8>) -> Pairs<'_> {
         let mut pairs = self.jumping_scan(start.clone(), end);
-        let mut previous: Option<Value> = None;
+        let (mut previous, mut last_step): (Option<Value>, _) = (None, Instant::now());
         Box::new(std::iter::from_fn(move || {
-            let began = Instant::now();
             let next = pairs.next();
-            if began.elapsed() > SLOW_STEP {
+            // One reading of the clock a step. It counts the caller's time too, which at worst costs a probe.
+            let now = Instant::now();
+            if now - std::mem::replace(&mut last_step, now) > SLOW_STEP {
                 self.tree.suspect(previous.as_deref().map_or_else(|| start.clone(), successor));
             }
             previous = next.as_ref().and_then(|pair| Some(pair.as_ref().ok()?.0.clone()));
