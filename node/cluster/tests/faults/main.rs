@@ -13,6 +13,9 @@ use clients::Clients;
 use nemesis::Nemesis;
 use std::{panic::catch_unwind, time::Duration};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const SECOND: Duration = Duration::from_secs(1);
 
 fn pick<T: Clone>(choices: &[T]) -> T {

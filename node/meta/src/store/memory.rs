@@ -1,7 +1,7 @@
 //! A store in memory, for the simulator. It flushes when the LSM would, and a restart loses the rest.
 
 use super::{Batch, Pairs, Snapshot, Store, StoreError, locked, size_bytes};
-use crate::{LogicError, Value};
+use crate::{LogicError, Value, key::Space};
 use std::{
     ops::Bound,
     sync::{Arc, Mutex},
@@ -42,6 +42,14 @@ impl Snapshot for Contents {
         let pairs = self.0.range(Value::from(start)..Value::from(end));
         Box::new(pairs.map(|(key, value)| Ok((key.clone(), value.clone()))))
     }
+
+    fn tables(&self, space: Space) -> Vec<u8> {
+        let first_from = |table| {
+            let (key, _) = self.0.range(Value::from(space.key(table, &[], &[]))..).next()?;
+            key.strip_prefix(&space.0.to_be_bytes())?.first().copied()
+        };
+        std::iter::successors(first_from(0), |table| first_from(table.checked_add(1)?)).collect()
+    }
 }
 
 #[derive(Default)]
@@ -72,7 +80,7 @@ impl MemoryStore {
 
     /// How many keys hold rows, be they of a replica or garbage.
     pub fn row_keys(&self) -> usize {
-        let first = Value::from(crate::key::Space::FIRST.0.to_be_bytes());
+        let first = Value::from(Space::FIRST.0.to_be_bytes());
         locked(&self.0).current.0.range(first..).count()
     }
 }

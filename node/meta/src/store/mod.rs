@@ -44,10 +44,15 @@ pub(crate) trait Snapshot: Send + Sync {
         self.export(start, end)
     }
 
+    /// Ascending, and no fewer than those that hold a key.
+    fn tables(&self, _space: Space) -> Vec<u8> {
+        (0..=u8::MAX).collect()
+    }
+
     /// Every table's pairs within the rows of `span`.
     fn export_span(&self, space: Space, span: &RowSpan) -> Pairs<'static> {
         let export = |table| self.export(space.key(table, &span.start, &[]), space.span_end(table, span));
-        Box::new((0..=u8::MAX).map(export).collect::<Vec<_>>().into_iter().flatten())
+        Box::new(self.tables(space).into_iter().map(export).collect::<Vec<_>>().into_iter().flatten())
     }
 }
 
