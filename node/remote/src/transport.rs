@@ -63,11 +63,12 @@ impl Transport {
             address.authorities.as_ref().map_or(Some(RootCerts::WebPki), |pem| authorities_from_pem(pem.as_bytes()));
         let roots =
             roots.ok_or_else(|| RemoteError::BadSetting("the file of authorities holds no PEM certificate".into()))?;
+        let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(io::net::tls_provider());
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
-            .tls_config(TlsConfig::builder().root_certs(roots).build())
+            .tls_config(tls.build())
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .max_idle_connections_per_host(CALLS_AT_ONCE)
             .user_agent(concat!("ballast/", env!("CARGO_PKG_VERSION")));
