@@ -106,9 +106,9 @@ impl DevicePace {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Buffer, Device, DeviceFile, NewFile, block_on, yield_now};
-    use futures::future::join_all;
-    use std::{cell::RefCell, rc::Rc};
+    use crate::{Buffer, Device, DeviceFile, NewFile, block_on, sleep, timeout, yield_now};
+    use futures::{FutureExt, future::join_all};
+    use std::{cell::RefCell, pin::pin, rc::Rc};
 
     /// So that a test which loses its CPU still has small reads about.
     fn expect_small_reads_for_good() {
@@ -140,6 +140,31 @@ mod tests {
         assert_eq!(order_of(BULK_BYTES, false), ["first", "second", "small"]);
         assert_eq!(order_of(BULK_BYTES - 1, true), ["first", "second", "small"]);
         assert_eq!(order_of(BULK_BYTES, true), ["small", "first", "second"]);
+    }
+
+    /// Each pause lets the task that admits them fall idle.
+    async fn take_steps() {
+        for _ in 0..20 {
+            timeout(Duration::from_secs(30), make_way(BULK_BYTES)).await.expect("the step is never admitted");
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    #[test]
+    fn a_step_that_is_admitted_and_not_taken_holds_up_no_other() {
+        let check = async {
+            expect_small_reads_for_good();
+            let mut untaken = pin!(make_way(BULK_BYTES));
+            assert!(untaken.as_mut().now_or_never().is_none());
+            take_steps().await;
+        };
+        block_on(check).unwrap();
+    }
+
+    #[test]
+    fn steps_are_admitted_on_a_thread_that_has_had_an_executor_before() {
+        expect_small_reads_for_good();
+        (0..2).for_each(|_| block_on(take_steps()).unwrap());
     }
 
     #[test]
