@@ -48,7 +48,8 @@ pub async fn make_way(transfer_bytes: usize) {
     if transfer_bytes >= BULK_BYTES && expects_small_reads() {
         LAST_STEP_ENDED.set(now());
         let admitted = ADMITTED.with(Event::listen);
-        HAS_ARRIVED.with(|event| event.notify(1));
+        // glommio does not drop the waiting tasks of an executor that has ended, so their listeners may come first.
+        HAS_ARRIVED.with(|event| event.notify(usize::MAX));
         admitted.await;
     }
 }
@@ -71,7 +72,8 @@ async fn admit(empty_pipe: PollableFd<PipeWriter>, _other_end: PipeReader) {
         _ = empty_pipe.writable().await;
         spawn(async {}).await;
         let steps = LAST_STEP_ENDED.replace(now()).elapsed().div_duration_f32(OTHER_WORK_PER_STEP) as usize;
-        is_anyone_waiting = ADMITTED.with(|event| event.notify(steps.max(1))) > 0;
+        // A plain `notify` would count those admitted earlier that have not run yet, and so leave the rest waiting.
+        is_anyone_waiting = ADMITTED.with(|event| event.notify_additional(steps.max(1))) > 0;
     }
 }
 

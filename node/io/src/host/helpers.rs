@@ -22,6 +22,6 @@ pub fn start() {
 }
 
 pub fn note_job() {
-    // At a thread's end there is nobody to tell.
-    _ = JOB_GIVEN.try_with(|event| event.notify(1));
+    // At a thread's end there is nobody to tell. The first listener may be that of an executor which has ended.
+    _ = JOB_GIVEN.try_with(|event| event.notify(usize::MAX));
 }
