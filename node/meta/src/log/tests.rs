@@ -1,6 +1,6 @@
 //! The ring against a list of frames, through power cuts.
 
-use super::{Ring, Room};
+use super::{LogError, Ring, Room};
 use ballast_io::{Device, random_below, sim, sleep};
 use std::{cell::RefCell, rc::Rc, time::Duration};
 
@@ -54,4 +54,38 @@ fn a_power_cut_keeps_each_acknowledged_frame_and_at_most_one_more() {
             }
         });
     }
+}
+
+/// A ring of 32 blocks. Each frame has the given number of blocks, and is filled with its place in the list.
+async fn ring_with_spoiled_blocks(frames: &[(usize, Room)], spoiled_slots: &[u64]) -> Device {
+    let disk = sim::Machine::new().add_disk(32 * 4096);
+    let mut ring = Ring::open(Device::from(disk)).await.unwrap();
+    for (place, &(blocks, room)) in frames.iter().enumerate() {
+        let frame = vec![place as u8; blocks * 4000];
+        assert!(ring.has_room(frame.len(), room));
+        ring.append(&frame, room).await.unwrap();
+    }
+    spoiled_slots.iter().for_each(|slot| disk.flip_bit(slot * 4096 + 100));
+    Device::from(disk)
+}
+
+async fn places_found_at_a_start(device: &Device) -> Result<Vec<u8>, LogError> {
+    let mut found = Vec::new();
+    let keep = |frame: &[u8]| {
+        found.push(frame[0]);
+        Ok(())
+    };
+    Ring::open(device.clone()).await?.read_frames(keep).await?;
+    Ok(found)
+}
+
+#[test]
+fn damage_before_a_torn_frame_is_refused_at_every_start() {
+    sim::run(1, async {
+        let frames = [(1, Room::Ordinary), (2, Room::Ordinary), (2, Room::Ordinary)];
+        let device = ring_with_spoiled_blocks(&frames, &[2, 4]).await;
+        for _ in 0..2 {
+            assert!(matches!(places_found_at_a_start(&device).await, Err(LogError::Damaged { .. })));
+        }
+    });
 }
