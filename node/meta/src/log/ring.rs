@@ -72,12 +72,14 @@ pub(crate) struct Ring {
     head: u64,
     /// Blocks before this have been written at least once.
     filled: u64,
+    /// The blocks of a torn frame that is still to be erased.
+    torn: Range<u64>,
     /// The last read, and the number of its first block.
     chunk: (u64, Bytes),
 }
 
 impl Ring {
-    /// Finds the ends of the log, and erases a torn frame.
+    /// Finds the ends of the log. Unless the device is new, call `read_frames` before the first `append`.
     pub async fn open(device: Device) -> Result<Self, LogError> {
         let mut ring = Self::blank(device);
         if ring.size_blocks < MIN_BLOCKS {
@@ -97,8 +99,7 @@ impl Ring {
                 return Err(ring.damaged("its size has changed"));
             }
             if ring.read_frame(newest.frame).await?.is_none() {
-                ring.erase(newest.blocks()).await?;
-                ring.head = newest.frame;
+                (ring.torn, ring.head) = (newest.blocks(), newest.frame);
             }
         }
         ring.filled = ring.head;
@@ -114,7 +115,7 @@ impl Ring {
 
     fn blank(device: Device) -> Self {
         let size_blocks = device.size_bytes() / BLOCK_BYTES as u64;
-        Self { device, size_blocks, tail: 0, head: 0, filled: 0, chunk: (0, Bytes::new()) }
+        Self { device, size_blocks, tail: 0, head: 0, filled: 0, torn: 0..0, chunk: (0, Bytes::new()) }
     }
 
     pub fn is_blank(&self) -> bool {
@@ -134,7 +135,7 @@ impl Ring {
         self.head - self.tail + blocks_for(payload_bytes) + reserve <= self.size_blocks
     }
 
-    /// Gives `visit` each frame that recovery needs, oldest first.
+    /// Gives `visit` each frame that recovery needs, oldest first, and then erases a torn one.
     pub async fn read_frames(
         &mut self,
         mut visit: impl FnMut(&[u8]) -> Result<(), ballast_types::FormatError>,
@@ -151,8 +152,9 @@ impl Ring {
             })?;
             next += blocks_for(payload.len());
         }
-        self.chunk = (0, Bytes::new());
-        Ok(())
+        // No sooner: it shows that the frame before it was durable, and a refused start may be tried again.
+        let torn = std::mem::take(&mut self.torn);
+        self.erase(torn).await
     }
 
     /// Returns once the frame is durable. There must be room for it. After an error the ring must not be used.
