@@ -8,7 +8,7 @@ use std::{cell::RefCell, rc::Rc, time::Duration};
 struct Model {
     /// From the last checkpoint that is known to be durable.
     acknowledged: Vec<Vec<u8>>,
-    in_flight: Option<Vec<u8>>,
+    in_flight: Option<(Vec<u8>, Room)>,
 }
 
 async fn write_for_ever(mut ring: Ring, model: Rc<RefCell<Model>>) {
@@ -18,7 +18,7 @@ async fn write_for_ever(mut ring: Ring, model: Rc<RefCell<Model>>) {
         if !ring.has_room(frame.len(), room) {
             return;
         }
-        model.borrow_mut().in_flight = Some(frame.clone());
+        model.borrow_mut().in_flight = Some((frame.clone(), room));
         ring.append(&frame, room).await.unwrap();
         let mut model = model.borrow_mut();
         if room == Room::Checkpoint {
@@ -45,7 +45,12 @@ fn a_power_cut_keeps_each_acknowledged_frame_and_at_most_one_more() {
                 };
                 ring.read_frames(keep).await.unwrap();
                 let Model { mut acknowledged, in_flight } = model.take();
-                acknowledged.extend(in_flight.filter(|frame| found.last() == Some(frame)));
+                if let Some((frame, room)) = in_flight.filter(|(frame, _)| found.last() == Some(frame)) {
+                    if room == Room::Checkpoint {
+                        acknowledged.clear();
+                    }
+                    acknowledged.push(frame);
+                }
                 assert!(found.ends_with(&acknowledged));
                 model.borrow_mut().acknowledged = found.pop().into_iter().collect();
                 machine.spawn(write_for_ever(ring, model.clone())).detach();
@@ -86,6 +91,20 @@ fn damage_before_a_torn_frame_is_refused_at_every_start() {
         let device = ring_with_spoiled_blocks(&frames, &[2, 4]).await;
         for _ in 0..2 {
             assert!(matches!(places_found_at_a_start(&device).await, Err(LogError::Damaged { .. })));
+        }
+    });
+}
+
+#[test]
+fn a_checkpoint_cuts_the_log_once_it_is_whole_whatever_becomes_of_the_next_frame() {
+    sim::run(1, async {
+        // The last frame wraps, over the start of the first.
+        let frames = [(24, Room::Ordinary), (6, Room::Checkpoint), (4, Room::Ordinary)];
+        for (written, torn_slot, left) in [(3, 1, 1), (2, 25, 0)] {
+            let device = ring_with_spoiled_blocks(&frames[..written], &[torn_slot]).await;
+            for _ in 0..2 {
+                assert_eq!(places_found_at_a_start(&device).await.unwrap(), [left]);
+            }
         }
     });
 }
