@@ -8,7 +8,7 @@
 //! | 4..8 | format version |
 //! | 8..16 | the block's number |
 //! | 16..24 | the number of its frame's first block |
-//! | 24..32 | the tail: the first block that recovery needs |
+//! | 24..32 | the tail: the first block that recovery needs once this frame is whole |
 //! | 32..36 | the length of its frame's payload |
 //!
 //! Invariant: a frame is written only once the one before it is durable. So at a start:
@@ -20,7 +20,7 @@
 
 use ballast_io::{BLOCK_BYTES, Buffer, Device};
 use bytes::Bytes;
-use std::{io, ops::Range};
+use std::{collections::BTreeMap, io, ops::Range};
 
 const VERSION: u32 = 1;
 const HEADER_BYTES: usize = 36;
@@ -87,19 +87,23 @@ impl Ring {
         }
         // What a killed process wrote may still be unflushed, and must not be relied on until it is.
         ring.device.flush().await.map_err(ring.failed("flush"))?;
-        let mut newest: Option<Header> = None;
+        let mut frames = BTreeMap::new();
         for slot in 0..ring.size_blocks {
             if let Some((_, header, _)) = ring.read_block(slot).await? {
-                newest = newest.filter(|newest| newest.frame > header.frame).or(Some(header));
+                frames.insert(header.frame, header);
             }
         }
-        if let Some(newest) = newest {
+        if let Some((_, newest)) = frames.pop_last() {
             (ring.tail, ring.head) = (newest.tail, newest.blocks().end);
             if ring.tail > newest.frame || ring.head - ring.tail > ring.size_blocks {
                 return Err(ring.damaged("its size has changed"));
             }
             if ring.read_frame(newest.frame).await?.is_none() {
                 (ring.torn, ring.head) = (newest.blocks(), newest.frame);
+                // A torn checkpoint has cut nothing.
+                if newest.tail == newest.frame {
+                    ring.tail = frames.pop_last().map_or(0, |(_, before)| before.tail.min(before.frame));
+                }
             }
         }
         ring.filled = ring.head;
@@ -159,7 +163,9 @@ impl Ring {
 
     /// Returns once the frame is durable. There must be room for it. After an error the ring must not be used.
     pub async fn append(&mut self, payload: &[u8], room: Room) -> Result<(), LogError> {
-        let header = Header { frame: self.head, tail: self.tail, payload_bytes: payload.len() as u32 };
+        // A checkpoint records its own cut, as the next frame may overwrite what it has freed and then be torn.
+        let tail = if room == Room::Checkpoint { self.head } else { self.tail };
+        let header = Header { frame: self.head, tail, payload_bytes: payload.len() as u32 };
         let blocks = header.blocks();
         // The first write to a block of a new file also commits the file system's journal, so those are made in bulk.
         let end = match blocks.end > self.filled && blocks.end < self.size_blocks {
@@ -172,10 +178,7 @@ impl Ring {
             encode_block(block, number, header, pieces.next().unwrap_or_default());
         }
         self.write(blocks.start, buffer.freeze()).await?;
-        (self.head, self.filled) = (blocks.end, self.filled.max(end));
-        if room == Room::Checkpoint {
-            self.tail = blocks.start;
-        }
+        (self.tail, self.head, self.filled) = (tail, blocks.end, self.filled.max(end));
         Ok(())
     }
 
