@@ -4,14 +4,23 @@ use super::LsmStore;
 use crate::{
     Options, Value,
     key::Space,
-    store::{Batch, Contents, Snapshot, Store},
+    store::{Batch, Contents, Snapshot, Store, StoreError},
 };
 use ballast_io::random_below;
-use std::{fs::File, path::Path, sync::Arc, time::Duration};
+use std::{
+    fs::{self, File},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+fn try_open(directory: &Path) -> Result<LsmStore, StoreError> {
+    let options = Options { memtable_bytes: 64 << 10, ..Options::default() };
+    LsmStore::open(directory, File::open(directory).unwrap(), &options)
+}
 
 fn open(directory: &Path) -> LsmStore {
-    let options = Options { memtable_bytes: 64 << 10, ..Options::default() };
-    LsmStore::open(directory, File::open(directory).unwrap(), &options).unwrap()
+    try_open(directory).unwrap()
 }
 
 fn key(table: u8, number: u64) -> Vec<u8> {
@@ -80,4 +89,48 @@ fn an_export_keeps_its_moment_without_keeping_later_memtables() {
     (0..10).for_each(|_| fill("new"));
     assert_eq!(lsm_tree::AbstractTree::version_memtable_size_sum(&store.0.lsm), 0);
     assert_eq!(export.map(|pair| pair.unwrap().1).filter(|value| **value == *b"old").count(), 100);
+}
+
+/// Leaves a store with one key on disk, and no helper at work on it.
+fn closed_store() -> tempfile::TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path());
+    store.write(Batch::from([(key(64, 1), Some(Value::from("kept")))])).unwrap();
+    store.flush().unwrap();
+    let tree = Arc::downgrade(&store.0);
+    drop(store);
+    while tree.strong_count() > 0 {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    directory
+}
+
+fn assert_key_is_kept(directory: &Path) {
+    assert_eq!(open(directory).snapshot().get(&key(64, 1)), Ok(Some(Value::from("kept"))));
+}
+
+#[test]
+fn rot_in_the_list_of_tables_is_refused_and_costs_no_table() {
+    let directory = closed_store();
+    let current = fs::read(directory.path().join("current")).unwrap();
+    let list = directory.path().join(format!("v{}", u64::from_le_bytes(current[..8].try_into().unwrap())));
+    let sound = fs::read(&list).unwrap();
+    for offset in (0..sound.len()).step_by(5) {
+        let mut rotten = sound.clone();
+        rotten[offset] ^= 1;
+        fs::write(&list, rotten).unwrap();
+        assert!(try_open(directory.path()).is_err(), "byte {offset}");
+    }
+    fs::write(&list, sound).unwrap();
+    assert_key_is_kept(directory.path());
+}
+
+#[test]
+fn tables_without_their_list_are_not_taken_for_a_new_store() {
+    let directory = closed_store();
+    let (current, aside) = (directory.path().join("current"), directory.path().join("aside"));
+    fs::rename(&current, &aside).unwrap();
+    assert!(try_open(directory.path()).is_err());
+    fs::rename(&aside, &current).unwrap();
+    assert_key_is_kept(directory.path());
 }
