@@ -3,6 +3,7 @@
 //! Invariant: a batch is inserted whole, and a memtable is sealed, only under `Tree::writing`. Memtables are flushed in
 //! order, so the tables on disk always hold a prefix of the batches.
 
+mod files;
 mod read;
 #[cfg(test)]
 mod tests;
@@ -68,6 +69,7 @@ fn failed(action: &'static str) -> impl Fn(lsm_tree::Error) -> StoreError {
 impl LsmStore {
     /// `lock` keeps other processes out of `directory`.
     pub fn open(directory: &Path, lock: File, options: &Options) -> Result<Self, StoreError> {
+        files::check(directory).map_err(|error| failed("open")(error.into()))?;
         let next_seqno = SequenceNumberCounter::default();
         // The tree's own count of what is visible can run ahead of a half-inserted batch, so it is not used.
         let lsm = lsm_tree::Config::new(directory, next_seqno.clone(), SequenceNumberCounter::default())
