@@ -1,9 +1,10 @@
 //! The devices of this node: opening its disks, taking blank ones in, and letting removed ones go.
 
 use crate::{
-    Core, LocalDisk, MembershipError, Seat,
+    Core, MembershipError, Seat,
     node::on_each_core,
     record::Membership,
+    report::LocalDisk,
     survey::{Finding, Survey, examine},
 };
 use ballast_catalog::{Change, MemberChange, MemberState, Outcome, Snapshot};

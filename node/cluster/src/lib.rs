@@ -18,6 +18,7 @@ mod node;
 mod patience;
 mod record;
 mod recovery;
+mod report;
 mod status;
 mod survey;
 pub mod testing;
