@@ -2,7 +2,10 @@
 
 use crate::{
     Grid, GridError, Result, SegmentAddress,
-    logic::segments::{Condemn, FenceBlobs, FindSegments},
+    logic::{
+        fences::{Condemn, FenceBlobs},
+        segments::FindSegments,
+    },
     upkeep::{SegmentWalk, first_row},
 };
 use ballast_disk::{Disk, StoredShard};

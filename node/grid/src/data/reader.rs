@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     Cipher, Extent, GridError, Object, Placement, Result, SegmentAddress, Target,
-    logic::segments::{FindExtents, FindSegments},
+    logic::{extents::FindExtents, segments::FindSegments},
 };
 use ballast_catalog::Consistency;
 use ballast_io::{self as io, Task, lock::SemaphoreGuardArc};

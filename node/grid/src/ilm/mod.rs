@@ -10,7 +10,7 @@ pub mod scan;
 pub mod survey;
 pub mod throttle;
 
-use crate::{Content, Extent, Grid, GridError, Result, Row, logic::segments::FindExtents};
+use crate::{Content, Extent, Grid, GridError, Result, Row, logic::extents::FindExtents};
 use ballast_meta::ReadLevel;
 use futures::{TryStreamExt, stream};
 

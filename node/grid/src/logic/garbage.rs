@@ -5,7 +5,8 @@
 
 use super::{
     Command, Outcome, Query,
-    segments::{NewPiece, raise_fence},
+    fences::raise_fence,
+    segments::NewPiece,
     tables::{GARBAGE, Number, PARTS, PINS, SEGMENTS, SHARES, Table},
 };
 use crate::{

@@ -4,6 +4,8 @@
 //! command makes all of its checks before its first write.
 
 pub(crate) mod conditions;
+pub(crate) mod extents;
+pub(crate) mod fences;
 pub(crate) mod garbage;
 pub(crate) mod history;
 pub(crate) mod ledger;
@@ -71,7 +73,7 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     uploads::AbortUpload,
     segments::AttachSegments,
     segments::ReplacePlacements,
-    segments::Condemn,
+    fences::Condemn,
     garbage::Abandon,
     garbage::Pin,
     garbage::Claim,
@@ -87,14 +89,14 @@ requests!(AnyCommand, "an object command", apply(&mut Txn):
     tiering::SetRestore,
     replication::SettleTask,
     replication::RetryTask,
-    segments::FenceBlobs,
+    fences::FenceBlobs,
 );
 
 requests!(AnyQuery, "an object query", run(&View):
     objects::FindVersion,
     uploads::FindUpload,
     uploads::ListParts,
-    segments::FindExtents,
+    extents::FindExtents,
     segments::FindSegments,
     segments::ScanSegments,
     listing::ListObjects,
@@ -168,6 +170,6 @@ impl Logic for ObjectLogic {
         let at_row = Row::from(at_row);
         ledger::split(txn, &at_row)?;
         upkeep::split(txn, &at_row)?;
-        segments::split(txn, &at_row)
+        fences::split(txn, &at_row)
     }
 }

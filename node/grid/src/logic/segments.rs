@@ -1,50 +1,22 @@
-//! The segment table: how shards come to be referred to, move, and are ruled out for good.
-//!
-//! A shard that no segment refers to may belong to a write still in flight. `Condemn` settles it: it raises a fence
-//! for the shard's writer, and no blob at or below a fence can enter the table again. So erasing an orphan is safe
-//! whatever any clock says.
+//! The segment table: how shards come to be referred to, move, and are looked up.
 
 use super::{
-    Command, Outcome, Query, garbage,
-    tables::{FENCES, GARBAGE, Number, PARTS, SEGMENTS, Table},
+    Command, Outcome, Query,
+    fences::check_fences,
+    garbage,
+    tables::{GARBAGE, SEGMENTS, Table},
     upkeep::queue_interim,
 };
 use crate::{
-    Content, ContentId, Extent, Part, Placement, Refusal, Row, Segment, SegmentAddress, SegmentKey, ShardRef,
+    ContentId, Placement, Refusal, Row, Segment, SegmentAddress, SegmentKey,
     record::{Garbage, Remains},
 };
 use ballast_catalog::LayoutId;
 use ballast_meta::{LogicError, Txn, View};
-use ballast_types::{BlobId, DiskId, ShardId};
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeSet, ops::Range, time::Duration};
+use std::time::Duration;
 
-const MAX_EXTENTS_PER_REPLY: usize = 64;
 const MAX_SEGMENTS_PER_SCAN: usize = 1024;
-
-fn fence_row(view: &View) -> Row {
-    view.bounds().start.as_slice().into()
-}
-
-fn is_condemned(view: &View, blob: BlobId) -> Result<bool, LogicError> {
-    Ok(FENCES.get(view, &fence_row(view), &blob.writer.to_be_bytes())?.is_some_and(|fence| blob.serial <= fence.0))
-}
-
-fn check_fences<'a>(view: &View, shards: impl Iterator<Item = &'a ShardRef>) -> Outcome<()> {
-    for blob in shards.map(|shard| shard.id.blob).collect::<BTreeSet<_>>() {
-        if is_condemned(view, blob)? {
-            return Err(Refusal::Condemned.into());
-        }
-    }
-    Ok(())
-}
-
-/// Both halves of a split keep every fence.
-pub fn split(txn: &mut Txn, at_row: &Row) -> Result<(), LogicError> {
-    let fences = txn.scan_row(FENCES.number, &fence_row(txn), &[]).collect::<Result<Vec<_>, _>>()?;
-    fences.into_iter().for_each(|fence| txn.put(FENCES.number, at_row, &fence.suffix, fence.value));
-    Ok(())
-}
 
 /// Bytes that are on the disks, on their way into the metadata.
 #[derive(Clone, Serialize, Deserialize)]
@@ -171,121 +143,6 @@ pub(super) fn replace(
         garbage::enqueue(txn, row, garbage_id, Remains::Relics(retired));
     }
     Ok(())
-}
-
-/// Bars the blob, and its writer's older ones, from entering this range's segments.
-pub(super) fn raise_fence(txn: &mut Txn, blob: BlobId) -> Result<(), LogicError> {
-    if !is_condemned(txn, blob)? {
-        let row = fence_row(txn);
-        FENCES.put(txn, &row, &blob.writer.to_be_bytes(), &Number(blob.serial));
-    }
-    Ok(())
-}
-
-/// Replies true if the shard is an orphan, and now always will be.
-#[derive(Serialize, Deserialize)]
-pub struct Condemn {
-    pub key: SegmentKey,
-    pub disk: DiskId,
-    pub shard: ShardId,
-}
-
-impl Command for Condemn {
-    type Reply = bool;
-
-    fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<bool> {
-        let segment = SEGMENTS.get(txn, row, &self.key.suffix())?;
-        if segment.is_some_and(|segment| segment.refers_to(self.disk, self.shard)) {
-            return Ok(false);
-        }
-        raise_fence(txn, self.shard.blob)?;
-        Ok(true)
-    }
-}
-
-/// For shards whose owner is not known. Replies with the next range.
-#[derive(Serialize, Deserialize)]
-pub struct FenceBlobs(pub BTreeSet<BlobId>);
-
-impl Command for FenceBlobs {
-    type Reply = Option<Row>;
-
-    fn apply(self, txn: &mut Txn, _: &Row) -> Outcome<Option<Row>> {
-        self.0.into_iter().try_for_each(|blob| raise_fence(txn, blob))?;
-        Ok(txn.bounds().end.as_deref().map(Row::from))
-    }
-}
-
-/// Replies with the first extents that overlap `span` of the object, in order.
-#[derive(Serialize, Deserialize)]
-pub struct FindExtents {
-    content: ContentId,
-    is_multipart: bool,
-    span: Range<u64>,
-}
-
-impl FindExtents {
-    pub fn new(content: &Content, span: Range<u64>) -> Self {
-        Self { content: content.id, is_multipart: content.parts > 0, span }
-    }
-
-    fn add_piece(
-        &self,
-        view: &View,
-        row: &Row,
-        piece: ContentId,
-        start: u64,
-        extents: &mut Vec<Extent>,
-    ) -> Outcome<()> {
-        let first_end = self.span.start.saturating_sub(start).saturating_add(1);
-        for entry in SEGMENTS.entries_of(view, row, piece, first_end) {
-            let (end, segment) = entry?;
-            extents.push(Extent::new(start, SegmentKey { piece, end }, segment));
-            if self.has_enough(extents) {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn has_enough(&self, extents: &[Extent]) -> bool {
-        extents.len() >= MAX_EXTENTS_PER_REPLY || extents.last().is_some_and(|last| last.span().end >= self.span.end)
-    }
-
-    /// The number from which parts end after the span's start. Numbers have gaps, so each probe is a seek.
-    fn first_part_number(&self, view: &View, row: &Row) -> Result<u64, LogicError> {
-        let (mut low, mut high): (u64, u64) = (0, if self.span.start == 0 { 0 } else { u16::MAX.into() });
-        while low < high {
-            let middle = low.midpoint(high);
-            match PARTS.entries_of(view, row, self.content, middle).next().transpose()? {
-                Some((number, Part { start, size, .. })) if start.saturating_add(size) <= self.span.start => {
-                    low = number + 1;
-                }
-                _ => high = middle,
-            }
-        }
-        Ok(low)
-    }
-}
-
-impl Query for FindExtents {
-    type Reply = Vec<Extent>;
-
-    fn run(self, view: &View, row: &Row) -> Outcome<Vec<Extent>> {
-        let mut extents = Vec::new();
-        if !self.is_multipart {
-            self.add_piece(view, row, self.content, 0, &mut extents)?;
-            return Ok(extents);
-        }
-        for entry in PARTS.entries_of(view, row, self.content, self.first_part_number(view, row)?) {
-            let (_, part) = entry?;
-            self.add_piece(view, row, part.piece, part.start, &mut extents)?;
-            if self.has_enough(&extents) {
-                break;
-            }
-        }
-        Ok(extents)
-    }
 }
 
 /// Looks up sorted addresses, and replies for as many of the first as lie in this range.
