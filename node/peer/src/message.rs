@@ -42,7 +42,6 @@ pub enum Service {
     Shards = 5,
     /// Shards small enough that they should not wait behind large ones.
     SmallShards = 6,
-    Upkeep = 7,
     Cluster = 8,
     /// Operations of the admin API, on their way to the node that is to run them.
     Admin = 9,

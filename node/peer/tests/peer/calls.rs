@@ -112,8 +112,9 @@ fn notices_keep_their_order_and_a_backlog_is_dropped() {
 #[test]
 fn a_slow_handler_keeps_its_connection_and_a_stuck_one_holds_back_its_caller() {
     with_two_nodes(1, async |_, one, two| {
-        let seen = serve_and_record(&two, Service::Upkeep, 200 * SECOND);
-        let calls = join_all((0..1500).map(|number| one.call(TWO, Service::Upkeep, numbered(number, 0), 500 * SECOND)));
+        let seen = serve_and_record(&two, Service::Cluster, 200 * SECOND);
+        let calls =
+            join_all((0..1500).map(|number| one.call(TWO, Service::Cluster, numbered(number, 0), 500 * SECOND)));
         let admitted = async {
             sleep(SECOND / 10).await;
             seen.borrow().len()
@@ -132,7 +133,7 @@ fn what_cannot_be_carried_or_served_gets_an_error_and_spares_the_connection() {
         two.serve(Service::Catalog, move |_, _| Box::pin(async move { too_large() }));
         serve_echo(&two, Service::Ranges);
         assert!(call(Service::Ranges, too_large()).await.unwrap_err().is_not_sent());
-        assert!(call(Service::Upkeep, Message::default()).await.unwrap_err().is_not_sent());
+        assert!(call(Service::Cluster, Message::default()).await.unwrap_err().is_not_sent());
         assert!(!call(Service::Catalog, Message::default()).await.unwrap_err().is_not_sent());
         assert_eq!(call(Service::Ranges, Message::new("fine")).await, Ok(Message::new("fine")));
     });
