@@ -233,6 +233,8 @@ def test_upgrades_are_kept_refused_or_undone(
         assert refused.returncode == 1 and "was altered" in refused.stderr, refused.stderr
     assert "no release is staged" in machine.admin("upgrade", "reboot", "--yes", check=False).stderr
     operator.ssh(machine, f"cmp --bytes=1M {SLOT}b /dev/zero")
+    # Otherwise the reboots below race with the answers to them.
+    assert "ballast-upgrade.service" in operator.ssh(machine, "systemctl show --value -p After ballast").stdout
 
     machine.upgrade(good_bundle)
     (second,) = machine.releases()
