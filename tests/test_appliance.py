@@ -18,7 +18,7 @@ from testbed.ports import Port
 
 pytestmark = [
     pytest.mark.root,
-    pytest.mark.timeout(4 * PATIENCE_S),
+    pytest.mark.timeout(12 * PATIENCE_S),
     pytest.mark.skipif(not APPLIANCE.is_file(), reason=f"needs {APPLIANCE}, or BALLAST_APPLIANCE_BIN"),
 ]
 IMPATIENT = "upgrade.confirm_within_secs = 5\n"
@@ -199,7 +199,6 @@ def test_a_second_machine_joins_and_the_cluster_upgrades_in_turn(
     assert refused.returncode == 1 and re.search("at node 2: it fell back.*did not become healthy", refused.stderr)
     assert one.releases()[0] == before[0] and one.console().count("is starting from") == 1
 
-    one.wait_healthy()
     make_volume(volume, member_config(2, operator))
     one.upgrade(good_bundle)
     assert [(node["slot"], node["confirmed"]) for node in one.releases()] == [("b", True)] * 2

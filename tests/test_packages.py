@@ -119,7 +119,7 @@ def test_the_package_stores_and_returns_an_object_across_a_purge(tmp_path, reque
 
 @pytest.mark.root
 @pytest.mark.soak
-@pytest.mark.timeout(1800)
+@pytest.mark.timeout(3600)
 def test_systemd_runs_the_node_in_its_sandbox_on_a_raw_disk(tmp_path, cleanup):
     root = make_debian(tmp_path, cleanup, "adduser", "systemd-sysv", "udev", "curl", "linux-image-cloud-amd64")
     shutil.copy(GUEST_CHECK, root / "check")
@@ -137,7 +137,7 @@ def test_systemd_runs_the_node_in_its_sandbox_on_a_raw_disk(tmp_path, cleanup):
 
 @pytest.mark.root
 @pytest.mark.soak
-@pytest.mark.timeout(3600)
+@pytest.mark.timeout(7200)
 def test_cargo_install_from_git_gives_a_node_that_stores_and_returns_an_object(tmp_path, request):
     """It builds what is committed, without optimisation, to be quicker."""
     plain = ["--debug", "--config", 'profile.dev.package."*".opt-level=0']

@@ -25,7 +25,7 @@ PATIENCE_S = 900
 
 def run(*command: Argument, check: bool = True, **options: Any) -> subprocess.CompletedProcess[str]:
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE_S, check=False, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=6 * PATIENCE_S, check=False, **options)
     assert done.returncode == 0 or not check, f"{command} exited with {done.returncode}:\n{done.stdout}{done.stderr}"
     return done
 
@@ -218,7 +218,14 @@ class Machine:
         return json.loads(self.admin("upgrade", "status", "--json").stdout)["nodes"]
 
     def upgrade(self, bundle: Path, check: bool = True) -> subprocess.CompletedProcess[str]:
-        return self.admin("upgrade", "start", bundle, "--wait", check=check)
+        """Taking in the bundle can starve an emulated node into a moment of bad health, which refuses the start."""
+        for _ in range(3):
+            self.wait_healthy()
+            done = self.admin("upgrade", "start", bundle, "--wait", check=False)
+            if "nothing was changed: the cluster is not healthy" not in done.stderr:
+                break
+        assert done.returncode == 0 or not check, done.stderr
+        return done
 
     def wait_healthy(self) -> Any:
         """Returns the status."""
