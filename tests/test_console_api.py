@@ -5,6 +5,7 @@ import socket
 import ssl
 import urllib.request
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -85,6 +86,15 @@ def test_wrong_passwords_are_throttled_and_none_is_stored_or_logged(node: Node) 
     node.stop()
     for path in [*(path for path in node.data_dir.rglob("*") if path.is_file()), node.log_path]:
         assert b"twelve-long!" not in path.read_bytes()
+
+
+def test_guesses_sent_at_once_gain_nothing_and_hold_up_no_session(node: Node) -> None:
+    operator = logged_in(node, name="ann")
+    with ThreadPoolExecutor(16) as pool:
+        guesses = pool.map(lambda _: Visitor(node).log_in("ann", "a wrong guess"), range(32))
+        assert operator.call("status")[0] == 200
+        statuses = list(guesses)
+    assert set(statuses) == {401, 429} and statuses.count(401) <= 10
 
 
 @pytest.mark.parametrize("ending", ["close", "reset", "delete", "tenant"])
