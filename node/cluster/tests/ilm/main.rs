@@ -1,5 +1,6 @@
 //! ILM in whole clusters, whose own scans do the work while machines fail.
 
+mod backup;
 mod clock;
 mod crashes;
 mod ingest;
