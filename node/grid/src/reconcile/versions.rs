@@ -32,6 +32,13 @@ impl Reconciler<'_> {
                 Some(Verdict::Erased(key)) => {
                     Some(draft.edit(&row, |txn| drop_erased(txn, version, &SegmentAddress { row: row.clone(), key }))?)
                 }
+                Some(Verdict::Moved) => {
+                    draft.edit(&row, |txn| {
+                        note_recall(txn, &row, version);
+                        Ok(())
+                    })?;
+                    Some(FindingKind::Moved)
+                }
                 verdict => verdict.map(Verdict::kind),
             };
             self.totals.objects += u64::from(kind != Some(FindingKind::Erased));
@@ -71,6 +78,17 @@ fn verdict_on(view: &View, row: &Row, content: &Content) -> Result<Option<Verdic
     }
     let mut parts = PARTS.entries_of(view, row, content.id, 0);
     parts.try_fold(None, |worst, part| Ok(VERDICTS.get(view, row, &part?.1.piece.0)?.max(worst)))
+}
+
+/// A version that lay only in a cloud pool and is now whole on the disks was brought back, and the pool may have lost it.
+/// It counts as being in the middle of a move, so that ILM checks the pool before it relies on it again.
+fn note_recall(txn: &mut Txn, row: &Row, mut version: Version) {
+    let Some(Content { placed, .. }) = &mut version.content else { return };
+    if let Some(tiering) = placed.tiering.as_mut().filter(|tiering| !tiering.has_local_copy) {
+        tiering.has_local_copy = true;
+        placed.moving = Some(0);
+        history::rewrite(txn, row, &version);
+    }
 }
 
 /// Its data was erased, so it had been deleted. If Object Lock says that it cannot have been, it stays for all to see.
