@@ -59,3 +59,16 @@ fn what_is_written_while_the_clock_is_a_year_behind_is_not_old_once_that_is_put_
         });
     }
 }
+
+#[test]
+fn tracking_that_begins_while_the_clock_is_a_year_behind_makes_nothing_look_unread() {
+    sim::run(0, async {
+        let rig = Rig::start(1).await;
+        sleep(5 * SECOND).await;
+        rig.cluster.node(0).machine.jump_wall_clock(-365 * 86_400_000);
+        let setting = BucketSetting::TrackLastAccess(true);
+        rig.run(async |core| core.grid.reconfigure_bucket(&target(&core).bucket, setting).await).await.unwrap();
+        let since = rig.run(async |core| target(&core).bucket.access_tracked_since).await.unwrap();
+        assert!(wall_clock().since(since) < 60 * SECOND);
+    });
+}
