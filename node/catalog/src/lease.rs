@@ -30,7 +30,9 @@ impl Catalog {
     /// When this returns, no node that holds a lease acts on the old value. That holds for a refusal too, which may
     /// stem from an earlier try whose answer was lost.
     pub async fn change(&self, change: Change) -> Result<Outcome, CatalogError> {
-        let mark = ClockMark::new(ClockKind::Age, self.peers.local(), self.common_wall_clock());
+        // Days without a read may count from a change to a bucket, so its time must not be too early.
+        let time = if matches!(change, Change::Bucket(..)) { self.birth_time() } else { self.common_wall_clock() };
+        let mark = ClockMark::new(ClockKind::Age, self.peers.local(), time);
         self.commit_everywhere(Command::Change(change, mark)).await
     }
 
