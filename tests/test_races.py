@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from botocore.exceptions import ClientError
 
 from testbed import KIB, MIB, Ledger, random_bytes, refused
+from testbed.node import SMALL_PAGES
 
 
 def race(*calls) -> list[str]:
@@ -82,6 +83,18 @@ def test_a_slow_reader_gets_the_whole_object_though_it_is_deleted_meanwhile(make
     s3.delete_object(Bucket=bucket, Key="large")
     reuse_all_free_space(node, meanwhile=lambda: received.append(download.read(256 * KIB)))
     assert b"".join([*received, download.read()]) == body
+
+
+def test_stalled_readers_of_a_large_object_hold_little_memory(make_node):
+    node = make_node(disk_size="256MiB", env=SMALL_PAGES)
+    s3, bucket, body = node.s3(), node.make_bucket(), random_bytes(MIB) * 96
+    s3.put_object(Bucket=bucket, Key="large", Body=body)
+    before = node.memory_bytes()
+    stalled = [s3.get_object(Bucket=bucket, Key="large")["Body"] for _ in range(2)]
+    # In the time that this takes, a node that did not wait for its clients would have read it all for them too.
+    assert s3.get_object(Bucket=bucket, Key="large")["Body"].read() == body
+    assert node.memory_bytes() - before < len(body)
+    assert all(download.read() == body for download in stalled)
 
 
 def test_uploads_that_are_cut_off_store_nothing_and_give_their_space_back(make_node):

@@ -4,6 +4,7 @@ mod joining;
 mod leaving;
 mod mishaps;
 mod moving;
+mod racing;
 mod recovering;
 mod restoring;
 mod scaling;

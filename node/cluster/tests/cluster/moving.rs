@@ -143,3 +143,22 @@ fn a_scrub_goes_on_after_every_node_has_restarted() {
         assert_eq!(finish_scrub(&first).await, whole);
     });
 }
+
+#[test]
+fn five_voters_by_setting_outlive_two_nodes() {
+    sim::run(0, async {
+        let cluster = stocked(Protection::Copies(3), vec![NodeSpec::default(); 5]).await;
+        let first = cluster.node(0);
+        first.run(async |core| core.catalog.change(Change::Setting(Setting::Voters(5))).await).await.unwrap();
+        until("on five nodes", async || {
+            let ranges = first.run(async |core| core.meta.ranges().await).await;
+            ranges.is_ok_and(|ranges| ranges.iter().all(|range| range.replicas.len() == 5))
+        })
+        .await;
+        // A new replica learns before it votes.
+        sleep(30 * SECOND).await;
+        cluster.nodes()[..2].iter().for_each(|node| node.machine.lose_power());
+        sleep(8 * SECOND).await;
+        check_stock(&cluster.node(4)).await;
+    });
+}

@@ -117,6 +117,19 @@ fn with_a_disk_down_strict_ingest_fails_and_the_others_make_interim_copies() {
 }
 
 #[test]
+fn a_bucket_with_object_lock_ignores_reduced_redundancy() {
+    sim::run(0, async {
+        let bench = Bench::with(3, 16 << 20, Settings { ingest: Ingest::DualCommit, ..Settings::default() }).await;
+        bench.lock_bucket().await;
+        let attributes = Attributes { reduced_redundancy: true, ..Attributes::default() };
+        let mut writer = bench.grid.writer(&bench.target("key"), None, &attributes, None);
+        writer.write(random_body(10_000)).await.unwrap();
+        let _piece = writer.finish().await.unwrap();
+        assert_eq!(bench.shards(), 2);
+    });
+}
+
+#[test]
 fn a_disk_that_dies_under_a_write_is_replaced_by_another() {
     for seed in sim::seeds(5) {
         sim::run(seed, async {

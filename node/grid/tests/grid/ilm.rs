@@ -157,6 +157,9 @@ fn each_reference_time_starts_its_own_count() {
         io::sleep(gap).await;
         bench.put("key", &random_body(10)).await.unwrap();
         assert_eq!(bench.forecast("key", None, by(ReferenceTime::Creation), 9 * DAY).await, None);
+        let filter = IlmFilter { noncurrent_only: true, ..IlmFilter::default() };
+        let for_old_versions = IlmRule { filter, ..by(ReferenceTime::Ingest) };
+        assert_eq!(bench.forecast("key", id, for_old_versions, 9 * DAY).await, Some(Fate::Deleted));
         use ReferenceTime::{Creation, Ingest, LastAccess, Noncurrent};
         for (reference, gaps_ago) in [(Creation, 3), (Ingest, 2), (LastAccess, 1), (Noncurrent, 0)] {
             let due = DAY - gap * gaps_ago;
