@@ -6,7 +6,7 @@ mod policy;
 use crate::{
     access,
     call::Call,
-    error::{Error, Result},
+    error::{Code, Error, Result},
     object,
     request::{check_key_length, url},
     signature::{self, Caller},
@@ -14,7 +14,7 @@ use crate::{
     xml::Xml,
 };
 use ballast_http::{Response, Status};
-use multipart::{Fields, FormReader};
+use multipart::{Fields, FormReader, MAX_FIELD_BYTES};
 use policy::FormPolicy;
 
 const SIGNATURE_FIELDS: [&str; 6] =
@@ -33,13 +33,14 @@ pub async fn post_object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.bucket()?;
     let mut reader = FormReader::new(call.take_payload()?, call.http.header("content-type").unwrap_or_default())?;
     let (mut fields, file_name) = reader.read_fields().await?;
-    let key = required(&fields, "key")?.replace("${filename}", &file_name);
+    insert_file_name(&mut fields, &file_name)?;
+    let key = required(&fields, "key")?.to_owned();
     if key.is_empty() {
         return Err(Error::invalid_argument("key", "", "one character or more"));
     }
     check_key_length(&key)?;
     // The policy judges where the object really goes, whatever the form says.
-    fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.name.clone())]);
+    fields.insert("bucket".into(), bucket.name.clone());
     let caller = match fields.get("policy") {
         Some(encoded) => {
             let caller = verify_signature(call, &fields, encoded)?;
@@ -57,6 +58,19 @@ pub async fn post_object(call: &Call<'_>) -> Result<Response> {
     access::authorize(&put).await?;
     let (response, etag) = object::store(&put, &mut reader).await?;
     Ok(answer(&put, &fields, response, &format!("\"{etag}\"")))
+}
+
+/// Nobody has been authenticated yet, and a long name that is used many times would take a hundred megabytes.
+fn insert_file_name(fields: &mut Fields, file_name: &str) -> Result<()> {
+    const VARIABLE: &str = "${filename}";
+    let uses: usize = fields.values().map(|value| value.matches(VARIABLE).count()).sum();
+    if uses * file_name.len() > MAX_FIELD_BYTES {
+        return Err(Code::MaxPostPreDataLengthExceededError.into());
+    }
+    for value in fields.values_mut().filter(|value| value.contains(VARIABLE)) {
+        *value = value.replace(VARIABLE, file_name);
+    }
+    Ok(())
 }
 
 fn missing(name: &str) -> Error {

@@ -8,8 +8,8 @@ use memchr::memmem::{self, Finder};
 use std::{collections::BTreeMap, ops::RangeInclusive};
 use zeroize::Zeroizing;
 
-/// Before the file, and again after it.
-const MAX_FIELD_BYTES: usize = 64 << 10;
+/// Before the file. Twice as much may follow it.
+pub const MAX_FIELD_BYTES: usize = 64 << 10;
 const READ_BYTES: usize = 64 << 10;
 const MAX_BOUNDARY_BYTES: usize = 70;
 
