@@ -33,10 +33,36 @@ fn denied(cause: impl Display) -> Error {
     Code::AccessDenied.because(format!("Invalid according to Policy: {cause}"))
 }
 
+/// Amazon's grammar adds to JSON the escapes `\$` and `\v`, and its examples end their lists with a comma.
+fn to_json(text: &[u8]) -> Vec<u8> {
+    let mut json: Vec<u8> = Vec::with_capacity(text.len());
+    let (mut bytes, mut is_quoted) = (text.iter().copied(), false);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => match bytes.next() {
+                Some(b'$') => json.push(b'$'),
+                Some(b'v') => json.extend_from_slice(b"\\u000b"),
+                escaped => json.extend([byte].into_iter().chain(escaped)),
+            },
+            b']' if !is_quoted => {
+                let before = json.trim_ascii_end();
+                let length = before.len() - usize::from(before.ends_with(b","));
+                json.truncate(length);
+                json.push(byte);
+            }
+            _ => {
+                is_quoted ^= byte == b'"';
+                json.push(byte);
+            }
+        }
+    }
+    json
+}
+
 impl FormPolicy {
     pub fn parse(encoded: &str) -> Result<Self> {
         let text = BASE64_STANDARD.decode(encoded.replace(['\r', '\n'], "")).map_err(invalid)?;
-        let document = Json::parse(&text).map_err(invalid)?;
+        let document = Json::parse(&to_json(&text)).map_err(invalid)?;
         let fields = document.map().filter(|fields| fields.len() == 2);
         let parts = fields.and_then(|fields| Some((fields.get("expiration")?.text()?, fields.get("conditions")?)));
         let Some((expiration, Json::List(conditions))) = parts else {
