@@ -42,8 +42,7 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
 
 /// Whether each of `NAMES` is asked for.
 fn wanted(call: &Call<'_>) -> Result<[bool; 5]> {
-    let lists = call.headers.iter().filter(|(name, _)| *name == HEADER);
-    let asked: Vec<_> = lists.flat_map(|(_, list)| list.split(',')).map(str::trim_ascii).collect();
+    let asked: Vec<_> = call.headers.list(HEADER).collect();
     if asked.is_empty() || asked.iter().any(|name| !NAMES.contains(name)) {
         return Err(Error::invalid_argument(HEADER, &asked.join(","), format_args!("some of {}", NAMES.join(", "))));
     }

@@ -35,7 +35,7 @@ impl ReadConditions {
     /// (RFC 9110, section 13.2.2).
     pub fn check(&self, headers: &Headers<'_>, object: &Summary) -> Result<Freshness> {
         let [if_match, if_unmodified, if_none_match, if_modified] = self.0;
-        let matches = |name| Some(parse_etags(headers.get(name)?).matches(object.etag));
+        let matches = |name| Some(etags_in(headers, name)?.matches(object.etag));
         let is_newer = |name| Some(object.modified.as_secs() > parse_http_date(headers.get(name)?)?.as_secs());
         match matches(if_match) {
             Some(false) => return Err(failed(if_match)),
@@ -60,7 +60,7 @@ pub fn range_still_applies(headers: &Headers<'_>, object: &Summary) -> bool {
 
 pub fn on_write(headers: &Headers<'_>) -> Result<Conditions> {
     refuse(headers, &["if-modified-since", "if-unmodified-since"])?;
-    let etags = |name| headers.get(name).map(parse_etags);
+    let etags = |name| etags_in(headers, name);
     Ok(Conditions { if_match: etags("if-match"), if_none_match: etags("if-none-match"), ..Conditions::default() })
 }
 
@@ -83,12 +83,25 @@ fn refuse(headers: &Headers<'_>, names: &[&str]) -> Result<()> {
     }
 }
 
-/// Clients leave the quotes out, and a proxy that compresses adds `W/`.
+fn etags_in(headers: &Headers<'_>, name: &str) -> Option<ETagMatch> {
+    headers.has(name).then(|| any_of(headers.list(name)))
+}
+
 pub fn parse_etags(list: &str) -> ETagMatch {
-    let etags = list.split(',').map(|etag| etag.trim_ascii().trim_start_matches("W/").trim_matches('"'));
-    if etags.clone().any(|etag| etag == "*") {
-        ETagMatch::Any
-    } else {
-        ETagMatch::OneOf(etags.map(Into::into).collect())
+    any_of(list.split(','))
+}
+
+/// Clients leave the quotes out, and a proxy that compresses adds `W/`.
+fn any_of<'t>(members: impl Iterator<Item = &'t str>) -> ETagMatch {
+    const MIN_ETAG_BYTES: usize = 32;
+    let mut etags = Vec::new();
+    for member in members {
+        match member.trim_ascii().trim_start_matches("W/").trim_matches('"') {
+            "*" => return ETagMatch::Any,
+            // It matches nothing, and a list of such would take many times its size in memory.
+            short if short.len() < MIN_ETAG_BYTES => {}
+            etag => etags.push(etag.to_owned()),
+        }
     }
+    ETagMatch::OneOf(etags)
 }

@@ -105,8 +105,7 @@ impl<'r> Payload<'r> {
 }
 
 fn is_aws_chunked(headers: &Headers<'_>) -> bool {
-    let mut codings = headers.get("content-encoding").unwrap_or_default().split(',');
-    codings.any(|coding| coding.trim_ascii().eq_ignore_ascii_case("aws-chunked"))
+    headers.list("content-encoding").any(|coding| coding.eq_ignore_ascii_case("aws-chunked"))
 }
 
 impl Source for Payload<'_> {

@@ -57,6 +57,12 @@ impl<'r> Headers<'r> {
         added.or_else(|| self.sent?.header(name))
     }
 
+    /// The members of a comma-separated list, which may be spread over several lines (RFC 9110, section 5.3).
+    pub fn list(&self, name: &str) -> impl Iterator<Item = &str> {
+        let lines = self.iter().filter(move |(found, _)| *found == name);
+        lines.flat_map(|(_, line)| line.split(',')).map(str::trim_ascii)
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.get(name).is_some()
     }
