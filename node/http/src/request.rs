@@ -18,7 +18,7 @@ pub enum Method {
 }
 
 impl Method {
-    const ALL: [Self; 7] = [Self::Get, Self::Put, Self::Head, Self::Post, Self::Delete, Self::Options, Self::Patch];
+    pub const ALL: [Self; 7] = [Self::Get, Self::Put, Self::Head, Self::Post, Self::Delete, Self::Options, Self::Patch];
 
     pub fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|method| method.as_str() == name)

@@ -216,7 +216,9 @@ pub fn route(method: Method, target: &Target<'_>, query: &Query<'_>, headers: &H
         if NOT_BUILT.contains(&subresource) {
             return Error::not_implemented(format_args!("{method} ?{subresource}"));
         }
-        Error::from(Code::MethodNotAllowed).with_detail("Method", method)
+        let is_allowed = |other: &Method| Operation::find(*other, scope, subresource).is_some();
+        let allowed: Vec<_> = Method::ALL.into_iter().filter(is_allowed).map(Method::as_str).collect();
+        Error::from(Code::MethodNotAllowed).with_detail("Method", method).with_header("Allow", allowed.join(", "))
     })
 }
 

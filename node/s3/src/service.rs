@@ -57,7 +57,11 @@ impl Handler for S3 {
         };
         let id = RequestId::of_this_request();
         observe::refusal(code);
-        code.because(refusal.to_string()).to_response("", id).with_header("x-amz-request-id", id)
+        let mut response = code.because(refusal.to_string()).to_response("", id);
+        if refusal == Refusal::UnknownMethod {
+            response.add_header("Allow", "GET, PUT, HEAD, POST, DELETE, OPTIONS");
+        }
+        response.with_header("x-amz-request-id", id)
     }
 }
 
