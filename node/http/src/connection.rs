@@ -55,6 +55,10 @@ async fn open<H>(server: &Server<H>, mut stream: Stream, remote: IpAddr) -> io::
 
 /// Whether a request has begun to arrive.
 async fn wait_for_request<H>(server: &Server<H>, wire: &mut Wire) -> bool {
+    // Some clients end a body with a blank line (RFC 9112, section 2.2). Taken for a head, it would time out.
+    if wire.buffered() == b"\r\n" {
+        wire.consume(2);
+    }
     if !wire.buffered().is_empty() {
         return true;
     }
