@@ -10,8 +10,8 @@ use quick_xml::{
 use std::{fmt::Display, str::FromStr};
 
 const MAX_DEPTH: usize = 16;
-/// CompleteMultipartUpload is the largest: 10,000 parts of up to four elements.
-const MAX_NODES: usize = 60_000;
+/// CompleteMultipartUpload is the largest: 10,000 parts, for which some clients write every checksum's element.
+const MAX_NODES: usize = 140_000;
 
 #[derive(Debug, Default)]
 pub struct Element {
@@ -51,7 +51,10 @@ impl Element {
                 Event::Start(start) => ancestors.push(std::mem::replace(&mut current, Self::open(&start, &mut nodes)?)),
                 Event::End(_) => {
                     let parent = ancestors.pop().ok_or_else(|| malformed("an end tag has no start"))?;
-                    let child = std::mem::replace(&mut current, parent);
+                    let mut child = std::mem::replace(&mut current, parent);
+                    // Spare room would make a tree of only children four times as large.
+                    child.children.shrink_to_fit();
+                    child.attributes.shrink_to_fit();
                     current.children.push(child);
                 }
                 Event::Text(text) if keeps_line_ends => current.text.push_str(&text),

@@ -48,7 +48,7 @@ fn namespaces_prefixes_comments_and_cdata_make_no_difference() {
 #[test]
 fn what_is_not_one_bounded_document_is_malformed() {
     let deep = format!("<R>{}{}</R>", "<A>".repeat(16), "</A>".repeat(16));
-    let wide = format!("<R>{}</R>", "<A/>".repeat(60_000));
+    let wide = format!("<R>{}</R>", "<A/>".repeat(140_000));
     let cases = ["", "text", "<R>", "<R></A>", "<R/><R/>", "<R/>text", "<Other/>", "<R>&unknown;</R>", "<R>&</R>"];
     for document in cases.into_iter().chain(["<!DOCTYPE R><R/>", &deep, &wide]) {
         let outcome = Element::parse(document.as_bytes(), "R").map(drop).map_err(|error| error.code());
