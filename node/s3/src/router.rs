@@ -29,7 +29,11 @@ pub enum Input {
 }
 
 const SMALL: Input = Input::Document(128 << 10);
-/// Room for 10,000 parts, 1,000 escaped keys or 1,000 rules.
+/// Amazon's limit.
+const CORS: Input = Input::Document(64 << 10);
+/// Every node holds every bucket's rules in memory.
+const RULES: Input = Input::Document(2 << 20);
+/// Room for 10,000 parts or 1,000 escaped keys.
 const LARGE: Input = Input::Document(8 << 20);
 const STREAM: Input = Input::Stream;
 
@@ -97,7 +101,7 @@ operations! {
     GetObjectLockConfiguration: Get Bucket "object-lock" SMALL => protection::get_object_lock,
     PutObjectLockConfiguration: Put Bucket "object-lock" SMALL => protection::put_object_lock,
     GetBucketLifecycle: Get Bucket "lifecycle" SMALL => lifecycle::get,
-    PutBucketLifecycle: Put Bucket "lifecycle" LARGE => lifecycle::put,
+    PutBucketLifecycle: Put Bucket "lifecycle" RULES => lifecycle::put,
     DeleteBucketLifecycle: Delete Bucket "lifecycle" SMALL => lifecycle::delete,
     GetBucketEncryption: Get Bucket "encryption" SMALL => protection::get_encryption,
     PutBucketEncryption: Put Bucket "encryption" SMALL => protection::put_encryption,
@@ -118,10 +122,10 @@ operations! {
     PutBucketTagging: Put Bucket "tagging" SMALL => settings::put_tagging,
     DeleteBucketTagging: Delete Bucket "tagging" SMALL => settings::delete_tagging,
     GetBucketCors: Get Bucket "cors" SMALL => cors::get,
-    PutBucketCors: Put Bucket "cors" SMALL => cors::put,
+    PutBucketCors: Put Bucket "cors" CORS => cors::put,
     DeleteBucketCors: Delete Bucket "cors" SMALL => cors::delete,
     GetBucketReplication: Get Bucket "replication" SMALL => replication::get,
-    PutBucketReplication: Put Bucket "replication" LARGE => replication::put,
+    PutBucketReplication: Put Bucket "replication" RULES => replication::put,
     DeleteBucketReplication: Delete Bucket "replication" SMALL => replication::delete,
     GetBucketConsistency: Get Bucket "x-ntap-sg-consistency" SMALL => settings::get_consistency,
     PutBucketConsistency: Put Bucket "x-ntap-sg-consistency" SMALL => settings::put_consistency,

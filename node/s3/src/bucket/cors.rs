@@ -3,7 +3,7 @@
 use super::{not_configured, set};
 use crate::{
     call::Call,
-    error::{Code, Error, Result},
+    error::{Code, Result},
     router::Operation,
     xml::{Element, Xml},
 };
@@ -11,7 +11,6 @@ use ballast_catalog::{BucketSetting, CorsRule};
 use ballast_http::{Response, Status};
 
 const MAX_RULES: usize = 100;
-const MAX_DOCUMENT_BYTES: usize = 64 << 10;
 const MAX_REQUESTED_HEADERS: usize = 256;
 const METHODS: [&str; 5] = ["GET", "PUT", "HEAD", "POST", "DELETE"];
 const REQUEST_METHOD: &str = "access-control-request-method";
@@ -41,11 +40,6 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
 }
 
 pub async fn put(call: &Call<'_>) -> Result<Response> {
-    if call.body().len() > MAX_DOCUMENT_BYTES {
-        return Err(
-            Error::from(Code::MaxMessageLengthExceeded).with_detail("MaxMessageLengthBytes", MAX_DOCUMENT_BYTES)
-        );
-    }
     let root = Element::parse(call.body(), "CORSConfiguration")?;
     let rules = root.allow_only(&["CORSRule"])?.children("CORSRule").map(read_rule).collect::<Result<Vec<_>>>()?;
     if !(1..=MAX_RULES).contains(&rules.len()) {

@@ -18,8 +18,6 @@ use std::{collections::HashSet, sync::Arc};
 const MAX_RULES: usize = 1000;
 const MAX_ID_CHARACTERS: usize = 255;
 const MAX_NEWER_VERSIONS: u32 = 100;
-/// Every node holds every bucket's rules in memory.
-const MAX_DOCUMENT_BYTES: usize = 2 << 20;
 const MINIMUM_SIZE: &str = "x-amz-transition-default-minimum-object-size";
 const MINIMUM_SIZES: [&str; 2] = ["all_storage_classes_128K", "varies_by_storage_class"];
 const FILTER_PARTS: [&str; 4] = ["Prefix", "Tag", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
@@ -35,11 +33,6 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
 }
 
 pub async fn put(call: &Call<'_>) -> Result<Response> {
-    if call.body().len() > MAX_DOCUMENT_BYTES {
-        return Err(
-            Error::from(Code::MaxMessageLengthExceeded).with_detail("MaxMessageLengthBytes", MAX_DOCUMENT_BYTES)
-        );
-    }
     let minimum_size = call.headers.get(MINIMUM_SIZE).unwrap_or(MINIMUM_SIZES[0]);
     if !MINIMUM_SIZES.contains(&minimum_size) {
         return Err(Error::invalid_argument(MINIMUM_SIZE, minimum_size, MINIMUM_SIZES.join(" or ")));
