@@ -6,6 +6,9 @@ use std::{borrow::Cow, fmt::Display};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Of a message or a detail, which may quote megabytes of a request's document.
+const MAX_TEXT_BYTES: usize = 64 << 10;
+
 macro_rules! codes {
     ($($code:ident $status:ident $message:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -196,6 +199,7 @@ impl Error {
 
 /// XML 1.0 has no way to write most control characters, and a client that cannot parse an error loses its code.
 fn legible(text: &str) -> String {
+    let text = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
     let is_illegal = |c: char| (c < ' ' && !c.is_ascii_whitespace()) || matches!(c, '\x0c' | '\u{fffe}' | '\u{ffff}');
     text.replace(is_illegal, "\u{fffd}")
 }
