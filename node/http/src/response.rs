@@ -4,6 +4,7 @@ use crate::Status;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream::LocalBoxStream};
 use std::{
+    any::Any,
     fmt::{self, Display, Write},
     io,
 };
@@ -14,6 +15,7 @@ pub struct Response {
     /// Lines as they will be sent.
     pub(crate) headers: String,
     pub(crate) content: Content,
+    pub(crate) kept: Option<Box<dyn Any>>,
 }
 
 pub(crate) enum Content {
@@ -23,7 +25,7 @@ pub(crate) enum Content {
 
 impl Response {
     pub fn new(status: Status) -> Self {
-        Self { status, headers: String::with_capacity(512), content: Content::Whole(Bytes::new()) }
+        Self { status, headers: String::with_capacity(512), content: Content::Whole(Bytes::new()), kept: None }
     }
 
     pub fn status(&self) -> Status {
@@ -66,6 +68,11 @@ impl Response {
     #[must_use]
     pub fn with_length_only(self, length: u64) -> Self {
         self.with_stream(Some(length), futures::stream::empty())
+    }
+
+    /// Drops `guard` only when the client has taken the response, or has gone.
+    pub fn keep_until_sent(&mut self, guard: impl Any) {
+        self.kept = Some(Box::new(guard));
     }
 
     /// Tells `watch` the length of each part of the body as the server takes it, or that the body has failed.

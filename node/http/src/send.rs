@@ -19,7 +19,7 @@ pub(crate) enum Afterwards {
 
 pub(crate) async fn send(wire: &mut Wire, response: Response, is_head: bool, afterwards: Afterwards) -> io::Result<()> {
     let length = response.body_length();
-    let Response { status, mut headers, content } = response;
+    let Response { status, mut headers, content, kept: _kept } = response;
     date::append_date_header(&mut headers);
     match length {
         _ if !status.allows_body() => {}

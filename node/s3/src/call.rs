@@ -2,15 +2,17 @@
 
 use crate::{
     S3,
+    budget::{FREE_BYTES, Share},
     error::{Code, Error, Result},
     object::Lookups,
     payload::{self, Digests, Payload, Source},
     request::{Headers, Query, Target},
     router::{Input, Operation},
     signature::Caller,
+    xml::Element,
 };
 use ballast_catalog::{AccessKey, Bucket, Consistency, Snapshot};
-use ballast_http::Request;
+use ballast_http::{Method, Request, Response};
 use ballast_observe::RequestId;
 use ballast_types::Timestamp;
 use bytes::Bytes;
@@ -50,6 +52,7 @@ pub struct Memo<'r> {
     /// The key and the sender that a browser form names in its body.
     pub form: OnceCell<Box<(String, Option<Caller>)>>,
     document: OnceCell<Result<Bytes>>,
+    share: OnceCell<Share>,
 }
 
 impl<'r> Call<'r> {
@@ -109,16 +112,42 @@ impl<'r> Call<'r> {
 
     async fn read_document(&self, limit_bytes: usize) -> Result<Bytes> {
         let mut payload = self.take_payload()?;
-        let document = Bytes::from(payload::read_document(&mut payload, limit_bytes).await?);
+        // Its tree will hold its text a second time.
+        let reserve = |bytes: usize| self.reserve(2 * bytes);
+        let document = Bytes::from(payload::read_document(&mut payload, limit_bytes, reserve).await?);
         let mut digests = match self.operation {
             _ if document.is_empty() => return Ok(document),
             // Its checksum headers describe the object.
             Operation::CompleteMultipartUpload => Digests::of_md5(&self.headers)?,
             _ => Digests::of_request(&self.headers, None)?,
         };
+        self.reserve(2 * document.len() + Element::bytes_of_nodes(&document))?;
         digests.update(document.clone()).await;
         digests.finish(|name| payload.trailer(name)).await?;
         Ok(document)
+    }
+
+    /// Makes this call's share of the core's budget cover `bytes` in all.
+    fn reserve(&self, bytes: usize) -> Result<()> {
+        if bytes <= FREE_BYTES {
+            return Ok(());
+        }
+        let tenant = self.caller.as_ref().map(|caller| caller.key.tenant);
+        self.memo.share.get_or_init(|| self.s3.budget.empty_share(tenant)).grow_to(bytes)
+    }
+
+    /// Counts a large document against the budget until its client has taken it.
+    pub fn pay_for(&mut self, mut response: Response) -> Result<Response> {
+        let bytes = response.body_length().unwrap_or(0) as usize;
+        if bytes <= FREE_BYTES || matches!(self.operation, Operation::GetObject | Operation::HeadObject) {
+            return Ok(response);
+        }
+        match self.reserve(bytes) {
+            Err(error) if self.http.method() == Method::Get => return Err(error),
+            // A write has taken effect and must be answered. Its reply repeats its request, which is paid for.
+            _ => response.keep_until_sent(self.memo.share.take()),
+        }
+        Ok(response)
     }
 
     /// The PutObject that a browser form stands for. It has yet to be authorised.

@@ -6,6 +6,7 @@
 
 mod access;
 mod bucket;
+mod budget;
 mod call;
 mod causes;
 mod error;

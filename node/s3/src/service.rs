@@ -3,6 +3,7 @@
 use crate::{
     access::{self, PolicyCache},
     bucket::cors,
+    budget::Budget,
     call::{Call, Memo, cut_off},
     error::{Code, Error, Result},
     observe::{self, Watch},
@@ -33,6 +34,7 @@ pub struct S3 {
     pub(crate) signing_keys: SigningKeys,
     pub(crate) scanners: Scanners,
     pub(crate) policies: PolicyCache,
+    pub(crate) budget: Budget,
     is_draining: Cell<bool>,
 }
 
@@ -73,6 +75,7 @@ impl S3 {
             signing_keys: SigningKeys::default(),
             scanners: Scanners::default(),
             policies: PolicyCache::default(),
+            budget: Budget::default(),
             is_draining: Cell::new(false),
         }
     }
@@ -177,7 +180,8 @@ async fn run<'r>(call: &mut Call<'r>, body: &'r mut Body) -> Result<Response> {
     call.memo.payload.set(Some(Payload::new(body, &call.headers, chunk_signer)?));
     access::authorize(call).await?;
     call.load_body().await?;
-    call.operation.run(call).await
+    let response = call.operation.run(call).await?;
+    call.pay_for(response)
 }
 
 /// Only what its consistency value promises without a majority, and never a bucket's settings.

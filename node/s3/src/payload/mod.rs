@@ -136,8 +136,12 @@ impl Source for Payload<'_> {
     }
 }
 
-/// Reads a whole payload that is a document, not an object. Memory is taken only as bytes arrive.
-pub async fn read_document(payload: &mut Payload<'_>, limit_bytes: usize) -> Result<Vec<u8>> {
+/// Reads a whole payload that is a document, not an object. `reserve` may refuse its size, as far as that is known.
+pub async fn read_document(
+    payload: &mut Payload<'_>,
+    limit_bytes: usize,
+    reserve: impl Fn(usize) -> Result<()>,
+) -> Result<Vec<u8>> {
     const STEP_BYTES: u64 = 64 << 10;
     let too_long = || Error::from(Code::MaxMessageLengthExceeded).with_detail("MaxMessageLengthBytes", limit_bytes);
     if payload.length.is_some_and(|length| length > limit_bytes as u64) {
@@ -145,6 +149,7 @@ pub async fn read_document(payload: &mut Payload<'_>, limit_bytes: usize) -> Res
     }
     let (mut document, mut filled) = (Vec::new(), 0);
     loop {
+        reserve(payload.length.map_or(filled, |length| length as usize))?;
         let expected = payload.length.map_or(STEP_BYTES, |length| (length - payload.received_bytes).min(STEP_BYTES));
         let count = if expected == 0 {
             payload.read(&mut [0]).await?

@@ -41,6 +41,13 @@ impl Element {
         Self::read(document, true)
     }
 
+    /// Roughly what a document's tree takes beside its text, found without building it.
+    pub fn bytes_of_nodes(document: &[u8]) -> usize {
+        const NODE_BYTES: usize = 160;
+        let starts_node = |at: &usize| document.get(*at + 1) != Some(&b'/');
+        memchr::memchr2_iter(b'<', b'=', document).filter(starts_node).take(MAX_NODES).count() * NODE_BYTES
+    }
+
     fn read(document: &[u8], keeps_line_ends: bool) -> Result<Self> {
         let mut reader = Reader::from_str(str::from_utf8(document).map_err(|_| malformed("it is not UTF-8"))?);
         reader.config_mut().expand_empty_elements = true;
