@@ -8,7 +8,7 @@ use ballast_io::Buffer;
 use ballast_types::{Format, FormatError};
 use bytes::Bytes;
 
-const HEAD_BYTES: usize = 16;
+pub const HEAD_BYTES: usize = 16;
 
 /// The tag says what the envelope is and where it belongs. The checksum covers it and the salt.
 pub fn seal(salt: u32, tag: u64, value: &impl Format) -> Bytes {

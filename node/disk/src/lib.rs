@@ -8,6 +8,8 @@ mod disk;
 mod engine;
 mod envelope;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gather;
 mod geometry;
 mod index;

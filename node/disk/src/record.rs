@@ -216,7 +216,7 @@ impl Record {
     }
 
     /// `data` starts `from` bytes into the record's data, at the start of a checksum's span.
-    fn is_intact(&self, size: Size, header: &[u8], from: u32, data: &[u8]) -> bool {
+    pub fn is_intact(&self, size: Size, header: &[u8], from: u32, data: &[u8]) -> bool {
         self.check_header(header).is_some_and(|header| {
             let offsets = (from..).step_by(CHECKSUM_SPAN_BYTES as usize);
             data.chunks(CHECKSUM_SPAN_BYTES as usize).zip(offsets).all(|(span, offset)| {

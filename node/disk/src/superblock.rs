@@ -29,7 +29,7 @@ pub(crate) struct Superblock {
     pub identity: Identity,
     pub geometry: Geometry,
     pub size_bytes: u64,
-    salt: u32,
+    pub salt: u32,
     /// False while a format is under way. Such a device counts as blank.
     pub complete: bool,
 }

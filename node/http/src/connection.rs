@@ -107,7 +107,7 @@ async fn exchange<H: Handler>(server: &Server<H>, mut wire: Wire, client: Client
     Some(wire)
 }
 
-async fn read_head(wire: &mut Wire, client: Client) -> io::Result<Result<(Request, Framing), Refusal>> {
+pub(crate) async fn read_head(wire: &mut Wire, client: Client) -> io::Result<Result<(Request, Framing), Refusal>> {
     let mut searched = 0;
     loop {
         match head::find_end(wire.buffered(), searched) {

@@ -8,6 +8,8 @@ mod chunk;
 mod config;
 mod connection;
 mod date;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod head;
 mod proxy;
 mod request;

@@ -32,7 +32,7 @@ pub enum HandshakeError {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Hello {
+pub(crate) struct Hello {
     versions: RangeInclusive<u16>,
     caller: Caller,
 }
@@ -44,7 +44,7 @@ enum Caller {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Answer {
+pub(crate) enum Answer {
     Welcome { version: u16 },
     ToGuest { reply: Bytes },
     Protocol { versions: RangeInclusive<u16> },

@@ -21,6 +21,8 @@
 
 mod credentials;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod handshake;
 mod heartbeat;
 mod inbound;

@@ -11,6 +11,8 @@ mod call;
 mod causes;
 mod error;
 mod form;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod listing;
 mod multipart;
 mod object;

@@ -11,6 +11,8 @@ mod columns;
 mod error;
 mod eval;
 pub mod event;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod json;
 mod memory;
 mod output;

@@ -18,6 +18,7 @@
 mod disk;
 mod executor;
 mod machine;
+mod mutations;
 pub(crate) mod net;
 mod steps;
 
@@ -26,5 +27,6 @@ pub(crate) use executor::{is_running, sleep, spawn, with_generator};
 pub use executor::{run, seeds};
 pub use machine::Machine;
 pub(crate) use machine::{boot_id, current_machine, monotonic_clock, wall_clock};
+pub use mutations::check_mutations;
 pub use net::{bytes_sent, cut, heal, heal_all, partition, reset_connections, set_max_latency};
 pub use steps::{after_steps, note_step};

@@ -3,14 +3,14 @@
 //! `needs` says which actions each operation takes, and `check` decides one action from the policies and ACLs.
 
 pub mod acl;
-mod action;
+pub(crate) mod action;
 mod cache;
 mod check;
 mod facts;
 pub mod json;
 mod needs;
 pub mod object_acl;
-mod policy;
+pub(crate) mod policy;
 
 pub use acl::for_new_object as object_acl_from_headers;
 pub use cache::PolicyCache;

@@ -1,7 +1,7 @@
 //! Uploads from a browser's form. A form that meets its policy becomes a PutObject, and is authorised as one.
 
-mod multipart;
-mod policy;
+pub(crate) mod multipart;
+pub(crate) mod policy;
 
 use crate::{
     access,

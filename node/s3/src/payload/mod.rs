@@ -4,7 +4,7 @@
 //! good, so nothing may be committed before it.
 
 pub mod checksum;
-mod chunked;
+pub(crate) mod chunked;
 mod digests;
 
 pub use digests::{Digested, Digests};

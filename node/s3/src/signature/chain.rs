@@ -16,7 +16,7 @@ pub struct ChunkSigner {
 }
 
 impl ChunkSigner {
-    pub(super) fn new(key: SigningKey, date: &str, scope: &str, request_signature: &str) -> Self {
+    pub(crate) fn new(key: SigningKey, date: &str, scope: &str, request_signature: &str) -> Self {
         Self { key, date_and_scope: format!("\n{date}\n{scope}\n"), previous: request_signature.to_ascii_lowercase() }
     }
 

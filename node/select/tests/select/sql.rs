@@ -308,17 +308,3 @@ fn mistakes_get_amazons_codes() {
     }
     assert_refused(&on_csv("SELECT n\nFROM S3Object WHERE )"), TABLE, ParseExpectedExpression, &["line 2, column 21"]);
 }
-
-#[test]
-fn scrambled_sql_never_panics() {
-    let words: Vec<_> = "( ) ( ) , , . [ ] * + - / % || = < NOT AND OR IS NULL IN BETWEEN LIKE ESCAPE CASE WHEN THEN END \
-        CAST( AS INT TRIM( SUBSTRING( FROM FOR DATE_ADD(day, TO_STRING( SUM( n word day s 0 1.5 -9223372036854775808 'é' '' `2020T`"
-        .split_whitespace()
-        .collect();
-    let mut random = fastrand::Rng::with_seed(2);
-    let accepted = (0..20_000).filter(|_| {
-        let list: Vec<_> = (0..random.usize(1..7)).map(|_| words[random.usize(..words.len())]).collect();
-        run_in_pieces(&on_csv(&format!("SELECT {} FROM S3Object s", list.join(" "))), TABLE.as_bytes(), 100).is_ok()
-    });
-    assert!(accepted.count() > 500);
-}
