@@ -61,7 +61,7 @@ def bundle(tmp_path):
 
 
 def upgrade(node, *args):
-    return node.admin("upgrade", *args, check=False)
+    return node.admin("upgrade", *args, "--yes", check=False)
 
 
 def test_a_cluster_upgrades_in_turn_and_stops_at_the_first_trouble(make_cluster, bundle, cleanup):
@@ -126,5 +126,6 @@ def test_a_cluster_upgrades_in_turn_and_stops_at_the_first_trouble(make_cluster,
 def test_a_node_that_is_no_appliance_says_so(shared_node, bundle):
     status = json.loads(upgrade(shared_node, "status", "--json").stdout)
     assert status == {"appliance": False, "nodes": [], "rollout": None}
+    assert "Pass --yes" in shared_node.admin("upgrade", "start", bundle, check=False).stderr
     refused = upgrade(shared_node, "start", bundle)
     assert refused.returncode == 1 and "not an appliance: upgrade it by replacing its binary" in refused.stderr

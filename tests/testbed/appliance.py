@@ -221,7 +221,7 @@ class Machine:
         """Taking in the bundle can starve an emulated node into a moment of bad health, which refuses the start."""
         for _ in range(3):
             self.wait_healthy()
-            done = self.admin("upgrade", "start", bundle, "--wait", check=False)
+            done = self.admin("upgrade", "start", bundle, "--wait", "--yes", check=False)
             if "nothing was changed: the cluster is not healthy" not in done.stderr:
                 break
         assert done.returncode == 0 or not check, done.stderr

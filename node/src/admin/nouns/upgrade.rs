@@ -59,6 +59,7 @@ impl Command {
         match self.verb {
             Verb::Status => session.run(&GetStatus {}, describe),
             Verb::Start { bundle, wait } => {
+                session.confirm("Every node will reboot into this bundle, one at a time.")?;
                 upload(session, &bundle)?;
                 let begun = session.call(&Start {})?;
                 session.show(&if wait { follow(session)? } else { begun }, describe)
