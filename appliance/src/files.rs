@@ -27,6 +27,15 @@ pub fn read_if_there(path: impl AsRef<Path>) -> Result<Option<String>> {
     if exists(&path)? { read(path).map(Some) } else { Ok(None) }
 }
 
+/// As [`read_if_there`], in another user's directory, where a link could lead to a file that only root may read.
+pub fn read_unless_linked(path: impl AsRef<Path>) -> Result<Option<String>> {
+    match File::options().read(true).custom_flags(libc::O_NOFOLLOW).open(&path).and_then(io::read_to_string) {
+        Ok(text) => Ok(Some(text.trim().to_owned())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).with_context(|| format!("cannot read {}", path.as_ref().display())),
+    }
+}
+
 /// The lines of a file that are neither empty nor comments.
 pub fn read_list(path: impl AsRef<Path>) -> Result<Vec<String>> {
     Ok(read(path)?.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).map(String::from).collect())
@@ -112,4 +121,15 @@ impl Digest {
         digest.sha256.copy_from_slice(hash.finish().as_ref());
         Ok(digest)
     }
+}
+
+#[test]
+fn a_link_in_another_users_directory_is_not_read() {
+    let directory = tempfile::tempdir().unwrap();
+    let [secret, link, missing] = ["secret", "link", "missing"].map(|name| directory.path().join(name));
+    write(&secret, "text\n", PRIVATE).unwrap();
+    std::os::unix::fs::symlink(&secret, &link).unwrap();
+    assert_eq!(read_unless_linked(secret).unwrap().as_deref(), Some("text"));
+    assert_eq!(read_unless_linked(missing).unwrap(), None);
+    assert!(read_unless_linked(link).is_err());
 }

@@ -87,7 +87,7 @@ fn not_serving(status: Option<&Status>, waited: Duration) -> String {
 fn banner(config: &Config, status: &Status) -> Result<String> {
     let (release, hostname) = (Boot::current()?.release, files::read("/proc/sys/kernel/hostname")?);
     let shows_keys = config.appliance.show_keys.unwrap_or(files::exists(FIRST_BOOT)?);
-    let kept = |name| files::read_if_there(format!("{DATA_DIR}/{name}"));
+    let kept = |name| files::read_unless_linked(format!("{DATA_DIR}/{name}"));
     let mut lines = vec![String::new()];
     if let Some(authority) = kept("tls-ca.pem")?.filter(|_| shows_keys && config.appliance.tls.is_none()) {
         lines.push(format!("Clients that use HTTPS need this authority:\n{authority}\n"));
