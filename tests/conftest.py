@@ -14,6 +14,7 @@ from testbed.clients import isolate_environment
 from testbed.far_ends import Moto, Relay
 from testbed.network import Network
 from testbed.node import BINARY
+from testbed.rack import Rack
 
 LOG_LINES_SHOWN = 60
 
@@ -120,6 +121,26 @@ def network(cleanup: ExitStack) -> Network:
     network = Network()
     cleanup.callback(network.close)
     return network
+
+
+@pytest.fixture
+def make_rack(
+    network: Network, make_node: Callable[..., Node], tmp_path: Path, cleanup: ExitStack
+) -> Callable[[int], Rack]:
+    def make(machines: int) -> Rack:
+        rack = Rack(network, make_node, tmp_path, machines)
+        cleanup.callback(rack.balancer.close)
+        return rack
+
+    return make
+
+
+@pytest.fixture
+def three(make_rack: Callable[[int], Rack]) -> Rack:
+    """Three healthy nodes behind HAProxy."""
+    rack = make_rack(3)
+    rack.grow([None] * 3)
+    return rack
 
 
 @pytest.fixture(scope="session")

@@ -4,35 +4,11 @@ import io
 import json
 import ssl
 import urllib.request
-from pathlib import Path
 
 import pytest
 
-from testbed import KIB, MIB, checksum, random_bytes, refused, unique_name
-
-# Above 8 MiB both clients upload in parts, and download by ranges.
-FILES = {
-    "empty": 0,
-    "one byte": 1,
-    "a+b=c&d%20e?f#g.txt": 100,
-    "naïve/日本語/😀.bin": 70 * KIB,
-    "deep/er/and/deeper/file": MIB + 1,
-    "<tag>'quote\".xml": 5,
-    "large.bin": 20 * MIB + 3,
-}
-
-
-def write_tree(top: Path) -> Path:
-    for name, size in FILES.items():
-        (top / name).parent.mkdir(parents=True, exist_ok=True)
-        (top / name).write_bytes(random_bytes(size, name))
-    return top
-
-
-def tree_digests(top: Path) -> dict[str, str]:
-    return {
-        str(path.relative_to(top)): checksum("sha256", path.read_bytes()) for path in top.rglob("*") if path.is_file()
-    }
+from testbed import MIB, checksum, random_bytes, refused, unique_name
+from testbed.tree import FILES, tree_digests, write_tree
 
 
 def test_cli_copies_a_directory_in_and_out(shared_node, tls, tmp_path):

@@ -2,67 +2,16 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from threading import Barrier
 
 import pytest
 
-from testbed import KIB, Cluster, Ledger, Node, random_bytes, wait_until
-from testbed.balancer import Balancer
-from testbed.network import SWITCH
+from testbed import KIB, random_bytes, wait_until
 
 pytestmark = pytest.mark.root
 THREE_SITES = ["east", "north", "west"] * 2
 CONSISTENCY = {"x-ntap-sg-consistency": ""}
-
-
-class Rack:
-    """Machines for a cluster that grows onto them, with a load balancer that knows them all from the start."""
-
-    def __init__(self, network, make_node, directory, cleanup, machines):
-        self.network = network
-        self.machines = [network.add_machine() for _ in range(machines)]
-        options = {"disk_size": "256MiB", "config": f'[proxy]\ntrusted = ["{SWITCH}"]'}
-        spare = iter(self.machines)
-        self.cluster = Cluster(lambda **chosen: make_node(machine=next(spare), **chosen), **options)
-        self.balancer = Balancer(directory, self.machines, self.cluster)
-        cleanup.callback(self.balancer.close)
-
-    def wait_healthy(self) -> None:
-        self.cluster.wait_healthy()
-        self.balancer.wait_for(node for node in self.cluster if node.is_running)
-
-    def grow(self, sites: Sequence[str | None], flags: Sequence[str] = ()) -> None:
-        for site in sites:
-            self.cluster.add_node(site=site, flags=() if self.cluster.nodes else flags)
-        self.wait_healthy()
-
-    def isolate(self, *nodes: Node) -> None:
-        self.network.isolate(node.machine for node in nodes)
-
-    @contextmanager
-    def load(self, retry: bool = True) -> Iterator[Ledger]:
-        """Clients go through the balancer. None may see an error, and all that they stored must then read back."""
-        ledger = Ledger(self.cluster[0].make_bucket())
-        with ledger.churn(self.balancer.s3(retry), writers=3, keys_each=15, pause_s=0.05) as errors:
-            yield ledger
-            ledger.wait_for_more(20)
-        assert not errors, "\n".join(map(str, errors))
-        ledger.check_all(self.balancer.s3())
-
-
-@pytest.fixture
-def make_rack(network, make_node, tmp_path, cleanup) -> Callable[[int], Rack]:
-    return lambda machines: Rack(network, make_node, tmp_path, cleanup, machines)
-
-
-@pytest.fixture
-def three(make_rack) -> Rack:
-    rack = make_rack(3)
-    rack.grow([None] * 3)
-    return rack
 
 
 def test_any_one_node_can_be_killed_under_load(three):

@@ -1,24 +1,9 @@
 """Scrub and repair through the real binary, and the offline disk tools."""
 
 import json
-import os
-from pathlib import Path
 
 from testbed import KIB, Ledger, ballast, random_bytes
-
-
-def flip_a_bit_of(body: bytes, disks: list[Path], most: int) -> list[Path]:
-    """Spoils `body` on up to `most` of the disks that hold its start, and returns those."""
-    spoiled = []
-    for disk in disks:
-        offset = disk.read_bytes().find(body[:64])
-        if offset >= 0 and len(spoiled) < most:
-            with disk.open("r+b") as device:
-                os.pwrite(device.fileno(), bytes([body[100] ^ 1]), offset + 100)
-                os.fsync(device.fileno())
-            spoiled.append(disk)
-    assert spoiled
-    return spoiled
+from testbed.rot import flip_a_bit_of
 
 
 def test_a_scrub_mends_what_it_can_and_names_the_rest(make_node):

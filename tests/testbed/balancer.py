@@ -16,6 +16,7 @@ from .raw import RawClient
 from .util import wait_until
 
 PORT = 80
+URL = f"http://{SWITCH}:{PORT}"
 CONTROL = "abns@haproxy"
 """An abstract socket, which exists only in the network's own namespace."""
 
@@ -55,7 +56,7 @@ class Balancer:
     def s3(self, retry: bool = True) -> Any:
         """boto3, with its default retries or with none."""
         config = {} if retry else {"retries": {"total_max_attempts": 1}}
-        return boto_client(f"http://{SWITCH}:{PORT}", self._cluster[0].root, self._cluster[0].certificate, **config)
+        return boto_client(URL, self._cluster[0].root, self._cluster[0].certificate, **config)
 
     def raw(self) -> RawClient:
         return RawClient(SWITCH, PORT, self._cluster[0].root)
