@@ -161,6 +161,8 @@ def test_the_openapi_document_matches_the_api(shared_node):
     readable = {path: item["get"] for path, item in document["paths"].items() if "get" in item}
     readable = {path: operation for path, operation in readable.items() if operation["x-callers"] != "sessions"}
     assert "/api/v1/status" in readable
+    assert call(shared_node, "GET", "/api/v1/upgrade/machine", bearer)[0] == 409, "only an appliance has an answer"
+    del readable["/api/v1/upgrade/machine"]
     for path, operation in readable.items():
         status, reply = call(shared_node, "GET", path, bearer)
         assert status == 200, (path, reply)

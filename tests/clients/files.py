@@ -8,7 +8,9 @@ import s3fs
 bucket, source, destination = sys.argv[1:]
 fs = s3fs.S3FileSystem()
 fs.put(source, f"{bucket}/first", recursive=True)
-fs.mv(f"{bucket}/first", f"{bucket}/second", recursive=True)
+# A recursive `mv` also tries to copy the directories, which are no objects, and gives up at their 404.
+fs.cp(f"{bucket}/first", f"{bucket}/second", recursive=True)
+fs.rm(f"{bucket}/first", recursive=True)
 fs.get(f"{bucket}/second", destination, recursive=True)
 assert fs.ls(bucket) == [f"{bucket}/second"]
 

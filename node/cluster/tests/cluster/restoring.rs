@@ -345,13 +345,17 @@ fn no_node_starts_on_half_a_restore_and_the_next_one_finishes_it() {
         let backup = back_up(&node).await;
         node.lose_data_dir();
         assert!(matches!(try_restore(&node, &backup[..backup.len() - 99], &[]).await, Err(RestoreError::Archive(_))));
-        for patience in (1..).map(|step| Duration::from_millis(2 * step)) {
-            assert!(matches!(node.start().await, Err(StartError::RestoreUnfinished)));
-            if let Ok(outcome) = timeout(patience, try_restore(&node, &backup, &[])).await {
+        let mut refusals = 0;
+        // A restore that is cut short in its very last write may be whole. Then the node starts, and must have it all.
+        while let Err(error) = node.start().await {
+            assert!(matches!(error, StartError::RestoreUnfinished), "{error}");
+            refusals += 1;
+            if let Ok(outcome) = timeout(Duration::from_millis(2 * refusals), try_restore(&node, &backup, &[])).await {
                 assert_eq!(outcome.unwrap(), Report::default());
                 break;
             }
         }
+        assert!(refusals > 3, "the node started after {refusals} short attempts");
         node.machine.lose_power();
         node.start().await.unwrap();
         check_stock(&node).await;
