@@ -17,7 +17,7 @@ const MAX_PARTS_PER_REPLY: usize = 10_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum UploadState {
-    Open(Upload),
+    Open(Box<Upload>),
     /// Its parts can still be listed, and completing it again with the same parts succeeds.
     Completed(Box<Version>),
 }
@@ -28,7 +28,7 @@ fn find_open(view: &View, row: &Row, id: ContentId) -> Outcome<Upload> {
 
 fn find(view: &View, row: &Row, id: ContentId) -> Outcome<UploadState> {
     if let Some(upload) = UPLOADS.get(view, row, &id.0)? {
-        return Ok(UploadState::Open(upload));
+        return Ok(UploadState::Open(Box::new(upload)));
     }
     for version in CURRENT.values(view, row).chain(HISTORY.values(view, row)).take(RECENT_VERSIONS) {
         let version = version?;
@@ -110,7 +110,7 @@ impl Command for CompleteUpload {
 
     fn apply(self, txn: &mut Txn, row: &Row) -> Outcome<Version> {
         let upload = match find(txn, row, self.upload)? {
-            UploadState::Open(upload) => upload,
+            UploadState::Open(upload) => *upload,
             UploadState::Completed(version) if version.summary.etag == self.new.etag => return Ok(*version),
             UploadState::Completed(_) => return Err(Refusal::NoSuchUpload.into()),
         };

@@ -53,7 +53,7 @@ fn upload_id(call: &Call<'_>) -> Result<ContentId> {
 
 async fn find_open(call: &Call<'_>, target: &Target) -> Result<Upload> {
     match call.s3.grid.upload(target, upload_id(call)?).await? {
-        UploadState::Open(upload) => Ok(upload),
+        UploadState::Open(upload) => Ok(*upload),
         UploadState::Completed(_) => Err(Code::NoSuchUpload.into()),
     }
 }
