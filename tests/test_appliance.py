@@ -228,7 +228,7 @@ def test_upgrades_are_kept_refused_or_undone(
         contents = bytearray(beginning[: MIB if offset < MIB else None])
         contents[offset] ^= 1
         (tampered := tmp_path / "tampered").write_bytes(contents)
-        refused = machine.admin("upgrade", verb, tampered, check=False)
+        refused = machine.admin("upgrade", verb, tampered, "--yes", check=False)
         assert refused.returncode == 1 and "was altered" in refused.stderr, refused.stderr
     assert "no release is staged" in machine.admin("upgrade", "reboot", "--yes", check=False).stderr
     operator.ssh(machine, f"cmp --bytes=1M {SLOT}b /dev/zero")
