@@ -220,7 +220,11 @@ idle_timeout = "5s"
             ("hostname", "host_name", "line 3: unknown setting `host_name`"),
             ("store-1", "store 1", "line 3: \"store 1\" is not a host name"),
             (" me", "\\nssh-rsa AAAA", "line 4: this is not an SSH public key"),
-            ("profile =", "profile\u{a0}=", "line 5: invalid unquoted key, expected letters, numbers, `-`, `_`; the line holds U+00A0"),
+            (
+                "profile =",
+                "profile\u{a0}=",
+                "line 5: invalid unquoted key, expected letters, numbers, `-`, `_`; the line holds U+00A0",
+            ),
             ("hdd", "tape", "line 5: unknown variant `tape`"),
             (", \"A2\"", "", "line 7: a mirror is two disks"),
             ("\"eno2\"", "\"eno2\\n[Link]\"", "line 9: \"eno2\\n[Link]\" is neither"),

@@ -350,7 +350,8 @@ fn no_node_starts_on_half_a_restore_and_the_next_one_finishes_it() {
         while let Err(error) = node.start().await {
             assert!(matches!(error, StartError::RestoreUnfinished), "{error}");
             refusals += 1;
-            if let Ok(outcome) = timeout(Duration::from_millis(2 * refusals), try_restore(&node, &backup, &[])).await {
+            if let Ok(outcome) = timeout(Duration::from_micros(500 * refusals), try_restore(&node, &backup, &[])).await
+            {
                 assert_eq!(outcome.unwrap(), Report::default());
                 break;
             }
