@@ -6,7 +6,7 @@ from pathlib import Path
 
 def flip_a_bit_of(body: bytes, disks: list[Path], most: int) -> list[Path]:
     """Spoils `body` on up to `most` of the disks that hold its start, and returns those."""
-    spoiled = []
+    spoiled: list[Path] = []
     for disk in disks:
         offset = disk.read_bytes().find(body[:64])
         if offset >= 0 and len(spoiled) < most:
