@@ -3,11 +3,12 @@
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Barrier
 
 import pytest
 
-from testbed import KIB, random_bytes, wait_until
+from testbed import KIB, random_bytes, refused, wait_until
 
 pytestmark = pytest.mark.root
 THREE_SITES = ["east", "north", "west"] * 2
@@ -33,6 +34,31 @@ def test_any_one_node_can_be_cut_off_under_load(three):
             ledger.wait_for_more(20)
             three.network.heal()
             three.wait_healthy()
+
+
+def is_still_sending_on_a_closed_socket(node):
+    fin_wait_1 = "04"
+    return any(row.split()[3] == fin_wait_1 for row in Path(f"/proc/{node.pid}/net/tcp").read_text().splitlines())
+
+
+@pytest.mark.parametrize("method", ["delete_object", "put_object"])
+def test_a_write_that_failed_in_a_partition_does_not_land_on_a_later_one(three, method):
+    where = {"Bucket": three.cluster[0].make_bucket(), "Key": "key"}
+    # Of any two nodes, one does not lead the key's range, and so passes the write on.
+    for index in (1, 2):
+        node, survivor = three.cluster[index], three.cluster[0]
+        s3 = node.s3()
+        s3.put_object(**where, Body=b"earlier")
+        # Until the leader has sent its last sign of life. One that came after the partition would reset the connection.
+        time.sleep(2.5)
+        three.isolate(node)
+        with refused(503, "ServiceUnavailable"):
+            getattr(s3, method)(**where)
+        survivor.s3(retry=True).put_object(**where, Body=b"later")
+        three.network.heal()
+        wait_until(lambda node=node: not is_still_sending_on_a_closed_socket(node), "TCP to deliver what it holds")
+        three.wait_healthy()
+        assert survivor.s3().get_object(**where)["Body"].read() == b"later"
 
 
 def test_a_rolling_restart_costs_not_even_a_retry(three):

@@ -3,14 +3,15 @@
 use crate::{read_ahead::ReadAhead, sim};
 use futures::{AsyncRead, AsyncWrite};
 use rustls::{ClientConfig, CommonState, ServerConfig, pki_types::ServerName};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use std::{
     io::{self, IoSlice},
     net::SocketAddr,
-    os::fd::{FromRawFd, IntoRawFd},
+    os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 const BACKLOG: i32 = 4096;
@@ -118,6 +119,19 @@ impl Stream {
             return Ok(Self(Transport::Simulated(sim::net::connect(address).await?)));
         }
         Self::from_host(glommio::net::TcpStream::connect(address).await?)
+    }
+
+    /// As [`connect`](Self::connect), but whatever has not arrived when it is dropped, or the process ends, never will.
+    /// Otherwise the kernel goes on sending for minutes. The simulator delivers it all the same, as the harsher case.
+    #[allow(unsafe_code)]
+    pub async fn connect_abortive(address: SocketAddr) -> io::Result<Self> {
+        let stream = Self::connect(address).await?;
+        if let Transport::Host(socket) = &stream.0 {
+            // SAFETY: `socket` keeps the descriptor open for longer than this borrow.
+            let descriptor = unsafe { BorrowedFd::borrow_raw(socket.as_raw_fd()) };
+            SockRef::from(&descriptor).set_linger(Some(Duration::ZERO))?;
+        }
+        Ok(stream)
     }
 
     /// Runs the server's side of a TLS handshake.

@@ -12,7 +12,7 @@ use crate::{
     wire::{Call, Outcome, Query, Reply, Request, Route},
 };
 use ballast_io::{Instant, now, random_below, sleep, timeout};
-use ballast_peer::{Cached, CallError, Message, Peers, Service};
+use ballast_peer::{Cached, CallError, LONGEST_SILENCE, Message, Peers, Service};
 use ballast_types::{Format, NodeId};
 use bytes::Bytes;
 use std::{cell::RefCell, collections::BTreeMap, ops::Bound, rc::Rc, sync::Arc, time::Duration};
@@ -153,7 +153,9 @@ impl Router {
         if node == self.node.id {
             return (self.serve(request.clone()).await, None);
         }
-        match self.call(node, &Call::Request(request.clone()), time_limit(request)).await {
+        // A write that is given up must not still be on its way. A replica that has it answers within `WRITE_TIMEOUT`.
+        let limit = if request.may_be_repeated() { READ_TIMEOUT } else { LONGEST_SILENCE.max(WRITE_TIMEOUT) };
+        match self.call(node, &Call::Request(request.clone()), limit).await {
             Ok(Reply::Outcome(outcome, route)) => (outcome, route),
             Ok(Reply::Refused(_)) | Err(CallError::NotSent { .. }) => (Outcome::NotHere, None),
             Ok(_) | Err(CallError::Unanswered { .. }) => (unanswered(request.may_be_repeated()), None),

@@ -67,7 +67,8 @@ pub(crate) enum Arrival {
 
 /// Connects to a member, and checks that it is the one meant.
 pub(crate) async fn dial(mesh: &Mesh, to: NodeId, address: SocketAddr) -> Result<Stream, HandshakeError> {
-    let mut stream = Stream::connect(address).await?;
+    // A write that was reported as failed must not arrive when a partition heals, on top of later ones.
+    let mut stream = Stream::connect_abortive(address).await?;
     if let Some(tls) = &mesh.tls {
         stream = tls.connect(stream, to).await?;
         if !mesh.members().nodes.get(&to).is_some_and(|member| tls::proves(&stream, to, member.key)) {
@@ -94,7 +95,7 @@ pub async fn call_as_guest(
     key: Option<Fingerprint>,
     request: Bytes,
 ) -> Result<Bytes, HandshakeError> {
-    let mut stream = Stream::connect(address).await?;
+    let mut stream = Stream::connect_abortive(address).await?;
     if let Some(key) = key {
         stream = tls::connect_as_guest(stream, key).await?;
     }

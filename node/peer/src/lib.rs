@@ -39,6 +39,7 @@ mod view;
 
 pub use credentials::{Authority, Credentials, CredentialsError, Fingerprint, NodeKey, PublicKey};
 pub use handshake::{HandshakeError, PROTOCOL_VERSIONS, call_as_guest};
+pub use link::LONGEST_SILENCE;
 pub use members::{Member, Members};
 pub use mesh::{LocalNode, Mesh};
 pub use message::{CallError, MAX_BODY_PARTS, MAX_MESSAGE_BYTES, Message, Service};

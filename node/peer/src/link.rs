@@ -23,6 +23,8 @@ pub const TICK: Duration = Duration::from_secs(1);
 pub const IDLE_TICKS: u32 = 60;
 pub const READ_BUFFER_BYTES: usize = 16 << 10;
 const SILENT_TICKS: u32 = 5;
+/// A call with this limit or more outlasts a connection that has gone silent, so it cannot arrive after it has failed.
+pub const LONGEST_SILENCE: Duration = TICK.saturating_mul(SILENT_TICKS + 2);
 const SILENT_TICKS_OF_A_DOWN_NODE: u32 = 2;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const TIMED_OUT: &str = "the call timed out";
