@@ -246,8 +246,16 @@ impl SimCluster {
     /// Joins a node, and waits until it can serve. The cluster must have a majority.
     pub async fn add_node(&self, spec: NodeSpec) -> Rc<SimNode> {
         let node = SimNode::new(spec);
-        let member = self.serving().into_iter().next().expect("a node is up");
-        let token = member.run(async |core| core.make_join_token(TOKEN_LIFETIME, JoinPurpose::OneNode).await).await;
+        let ask = async || {
+            let member = self.serving().into_iter().next().expect("a node is up");
+            member.run(async |core| core.make_join_token(TOKEN_LIFETIME, JoinPurpose::OneNode).await).await
+        };
+        let mut token = ask().await;
+        if token.is_err() {
+            // The member may have just ended its drain, and be about to hear that it is removed.
+            sleep(Duration::from_secs(5)).await;
+            token = ask().await;
+        }
         node.token.replace(Some(token.expect("the cluster makes a token")));
         node.start().await.expect("the node joins");
         node.wait_ready().await;
