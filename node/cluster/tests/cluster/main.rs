@@ -1,5 +1,7 @@
 //! Whole clusters in the simulator.
 
+#[path = "../shared/archive.rs"]
+mod archive;
 mod joining;
 mod leaving;
 mod mishaps;

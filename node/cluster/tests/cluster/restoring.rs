@@ -1,12 +1,13 @@
 //! Coming back from a backup and the disks, whatever happened between the backup and the loss.
 
+use crate::archive::{passphrase, take_backup};
 use crate::stock::{
     OBJECTS, SECOND, check_stock, contents, get, node_ids, put, status, stocked, stocked_nodes, store, target,
 };
 use ballast_catalog::{Change, NewBucket, Protection, Setting};
 use ballast_cluster::{
     Core, Health, StartError,
-    backup::{ArchiveWriter, Backup, Passphrase, RestoreError},
+    backup::{Backup, RestoreError},
     testing::{NodeSpec, SimCluster, SimNode},
 };
 use ballast_grid::{Conditions, Finding, FindingKind, GridError, NewObject, Refusal, Update, Witness};
@@ -17,23 +18,8 @@ use std::{rc::Rc, time::Duration};
 /// Longer than garbage and orphans ever wait.
 const SWEEPS: Duration = Duration::from_secs(100);
 
-fn passphrase() -> Passphrase {
-    Passphrase::new("correct horse battery staple").unwrap()
-}
-
 async fn back_up(node: &SimNode) -> Vec<u8> {
-    let take = async |core: Rc<Core>| {
-        let (mut archive, mut cursor) = (ArchiveWriter::new(Vec::new(), &passphrase()).unwrap(), None);
-        loop {
-            let page = core.read_backup(cursor.as_deref()).await.unwrap();
-            archive.append(page.bytes).unwrap();
-            cursor = page.next;
-            if cursor.is_none() {
-                return archive.finish().unwrap();
-            }
-        }
-    };
-    node.run(take).await
+    node.run(take_backup).await
 }
 
 #[derive(Debug, Default, PartialEq)]

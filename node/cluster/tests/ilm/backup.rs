@@ -1,14 +1,11 @@
 //! A backup that is older than a move.
 
+use crate::archive::{passphrase, take_backup};
 use crate::rig::{Holdings, Rig, SECOND, random_body, rule, within};
 use ballast_catalog::Change;
-use ballast_cluster::{
-    Core,
-    backup::{ArchiveWriter, Backup, Passphrase},
-};
+use ballast_cluster::backup::Backup;
 use ballast_grid::{Finding, FindingKind, Witness};
 use ballast_io::{sim, sleep};
-use std::rc::Rc;
 
 struct Kinds(Vec<FindingKind>);
 
@@ -19,22 +16,6 @@ impl Witness for Kinds {
     }
 
     fn progressed(&mut self, _: u64, _: u64) {}
-}
-
-fn passphrase() -> Passphrase {
-    Passphrase::new("correct horse battery staple").unwrap()
-}
-
-async fn back_up(core: Rc<Core>) -> Vec<u8> {
-    let (mut archive, mut cursor) = (ArchiveWriter::new(Vec::new(), &passphrase()).unwrap(), None);
-    loop {
-        let page = core.read_backup(cursor.as_deref()).await.unwrap();
-        archive.append(page.bytes).unwrap();
-        cursor = page.next;
-        if cursor.is_none() {
-            return archive.finish().unwrap();
-        }
-    }
 }
 
 async fn settle_at(rig: &Rig, shards: u64, cloud_objects: usize) {
@@ -52,7 +33,7 @@ fn what_has_left_the_archive_since_the_backup_is_readable_and_is_archived_anew()
         rig.activate([rule(None, Some(archive))]).await;
         rig.put(&body).await.unwrap();
         settle_at(&rig, 0, 1).await;
-        let backup = rig.run(back_up).await;
+        let backup = rig.run(take_backup).await;
         rig.activate([rule(Some("copies:2"), None)]).await;
         settle_at(&rig, 2, 0).await;
 

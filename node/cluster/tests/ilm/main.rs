@@ -1,5 +1,7 @@
 //! ILM in whole clusters, whose own scans do the work while machines fail.
 
+#[path = "../shared/archive.rs"]
+mod archive;
 mod backup;
 mod clock;
 mod crashes;
