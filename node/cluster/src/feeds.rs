@@ -40,7 +40,7 @@ pub(crate) async fn feed_layers(core: &Core) {
     }
 }
 
-fn topology_of(snapshot: &Snapshot, view: &View) -> Topology {
+pub(crate) fn topology_of(snapshot: &Snapshot, view: &View) -> Topology {
     use ballast_meta::MemberState as Replicas;
     let replace_after = Duration::from_secs(snapshot.settings().rebuild_after_seconds.into());
     let member = |node: &ballast_catalog::Node| {

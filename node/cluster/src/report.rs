@@ -1,6 +1,6 @@
 //! What each node says of itself, and the call that fetches it.
 
-use crate::{Core, mirror::Mirror};
+use crate::{Core, feeds::topology_of, mirror::Mirror};
 use ballast_meta::{ReplicaStatus, Role};
 use ballast_peer::{Liveness, Message, Service};
 use ballast_types::{DiskId, Format, FormatLevel, NodeId};
@@ -32,6 +32,8 @@ pub(crate) struct Report {
     pub out_of_reach: Vec<NodeId>,
     /// The disks that its next write could use.
     pub disks_in_sight: Vec<DiskId>,
+    /// The nodes that its ranges plan with, or none while a change has yet to reach them.
+    pub nodes_in_sight: Vec<NodeId>,
     pub repair_backlog: u64,
     pub ranges: RangeCounts,
 }
@@ -94,7 +96,8 @@ impl Core {
     }
 
     async fn report(&self) -> Report {
-        let view = self.peers.view();
+        let (view, topology) = (self.peers.view(), self.meta.topology());
+        let is_current = *topology == topology_of(&self.catalog.last_known(), &view);
         Report {
             release: env!("CARGO_PKG_VERSION").into(),
             format_level: self.node.tuning.format_level,
@@ -109,6 +112,7 @@ impl Core {
                 .map(|(id, _)| *id)
                 .collect(),
             disks_in_sight: self.grid.inventory().disks().filter(|disk| disk.is_up).map(|disk| disk.id).collect(),
+            nodes_in_sight: topology.members.iter().filter(|_| is_current).map(|member| member.id).collect(),
             repair_backlog: self.node.repair_backlog().await,
             ranges: RangeCounts::of(&self.meta.status().await, self.node.id()),
         }

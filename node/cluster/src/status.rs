@@ -178,7 +178,7 @@ impl Core {
                     });
                     status.degrade(format!("node {id} is down ({trouble})"));
                 }
-                Some(report) => status.note_report(id, report, |other| reports.contains_key(other)),
+                Some(report) => status.note_report(id, report, reports),
             }
             if draining {
                 status.degrade(format!("node {id} is draining"));
@@ -254,12 +254,15 @@ impl Status {
         self.problems.push(problem);
     }
 
-    fn note_report(&mut self, id: NodeId, report: &Report, has_answered: impl Fn(&NodeId) -> bool) {
+    fn note_report(&mut self, id: NodeId, report: &Report, reports: &BTreeMap<NodeId, Report>) {
         if !report.ready {
             self.degrade(format!("node {id} is starting, or cut off from the system range"));
         }
-        for other in report.out_of_reach.iter().filter(|other| has_answered(other)) {
+        for other in report.out_of_reach.iter().filter(|other| reports.contains_key(other)) {
             self.degrade(format!("node {id} cannot reach node {other}"));
+        }
+        if report.ready && !reports.keys().all(|other| report.nodes_in_sight.contains(other)) {
+            self.degrade(format!("the metadata ranges of node {id} have not heard of a change yet"));
         }
         if report.ranges.unsettled > 0 {
             self.degrade(format!(

@@ -7,7 +7,11 @@ use crate::{
 };
 use ballast_io::{now, sim, sleep};
 use bytes::Bytes;
-use std::{rc::Rc, sync::atomic::Ordering, time::Duration};
+use std::{
+    rc::Rc,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 const HAND_OVER_PATIENCE: Duration = Duration::from_secs(2);
 const HAND_OVER_POLL: Duration = Duration::from_millis(10);
@@ -65,6 +69,10 @@ impl Meta {
         if *self.router.topology() != topology {
             self.router.node.topology.update(|current| *current = topology);
         }
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.router.topology()
     }
 
     /// Before the node stops: passes on each lead that another replica can take, and flushes the store so that the

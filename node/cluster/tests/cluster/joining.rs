@@ -3,7 +3,7 @@
 use crate::stock::{SECOND, assert_refused, check_stock, node_ids, put, status, stocked_nodes};
 use ballast_catalog::JoinPurpose;
 use ballast_cluster::{
-    StartError, Token,
+    Health, StartError, Token,
     testing::{NodeSpec, SimNode},
 };
 use ballast_io::{now, sim, sleep};
@@ -50,6 +50,31 @@ fn joining_a_healthy_cluster_waits_for_no_lease() {
         cluster.add_node(NodeSpec::default()).await;
         assert!(began.elapsed() < 3 * SECOND, "{:?}", began.elapsed());
     });
+}
+
+#[test]
+fn health_is_not_ok_until_every_range_has_the_newcomer() {
+    for seed in sim::seeds(8) {
+        sim::run(seed, async move {
+            let cluster = stocked_nodes(2).await;
+            // The join ends at another moment of the ranges' tick for each seed.
+            sleep(SECOND / 80 * (seed % 8) as u32).await;
+            let first = cluster.node(0);
+            let watch = async {
+                loop {
+                    let status = status(&first).await;
+                    if status.nodes.len() == 3 && status.health == Health::Ok {
+                        return first.run(async |core| core.meta.ranges().await).await.unwrap();
+                    }
+                    sleep(SECOND / 200).await;
+                }
+            };
+            // With no disk, it has nothing to format that would hide the moment.
+            let newcomer = NodeSpec { disk_bytes: Vec::new(), ..NodeSpec::default() };
+            let (ranges, _) = futures::future::join(watch, cluster.add_node(newcomer)).await;
+            assert!(ranges.iter().all(|range| range.replicas.len() == 3), "{ranges:?}");
+        });
+    }
 }
 
 #[test]

@@ -163,6 +163,8 @@ impl Lane {
 
     pub fn report(&self) -> Vec<ReplicaReport> {
         let (state, registry) = (self.state.borrow(), self.router.registry());
+        // A new topology reaches the groups at the next tick.
+        let is_informed = Arc::ptr_eq(&self.router.topology(), &state.cx.topology);
         let describe = |local: &crate::registry::Local| {
             let group = state.groups.get(&local.descriptor.id);
             let log = state.cx.journal.log(local.descriptor.id).map(|log| log.borrow());
@@ -170,7 +172,7 @@ impl Lane {
                 range: RangeInfo::new(&local.descriptor),
                 core: self.index % self.node.cores,
                 leader: local.leader,
-                is_settled: group.is_some_and(Group::is_settled),
+                is_settled: is_informed && group.is_some_and(Group::is_settled),
                 is_quiet: group.is_some_and(Group::is_quiet),
                 size_bytes: group.map_or(0, |group| group.progress.size_bytes),
                 applied_index: log.as_ref().map_or(0, |log| log.applied),
