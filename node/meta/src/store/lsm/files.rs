@@ -2,6 +2,7 @@
 //!
 //! The file `current` holds the number and the checksum of the file that lists the tables. The tree never compares
 //! that checksum, takes a directory without `current` for a new one, and deletes every table that is not listed.
+//! It also allocates for as many sections as a table claims to have, before it compares that table's checksum.
 
 use lsm_tree::{
     checksum::ChecksummedWriter,
@@ -10,8 +11,13 @@ use lsm_tree::{
 use std::{
     fs::{self, File},
     io,
+    os::unix::fs::FileExt,
     path::Path,
 };
+
+/// A table ends with its magic, two versions, a checksum, and the offset and length of its list of sections.
+const TRAILER_BYTES: usize = 38;
+const MAX_SECTIONS: u32 = 1024;
 
 fn damaged(cause: &str) -> io::Error {
     io::Error::other(format!("its files are damaged ({cause})"))
@@ -32,6 +38,21 @@ pub(super) fn check(directory: &Path) -> io::Result<()> {
     if !checksum.starts_with(&hasher.checksum().into_u128().to_le_bytes()) {
         return Err(damaged(&format!("`{name}` does not match its checksum")));
     }
+    for table in fs::read_dir(&tables)? {
+        let table = table?;
+        if count_sections(&table.path()).is_some_and(|count| count > MAX_SECTIONS) {
+            return Err(damaged(&format!("table {} claims too many sections", table.file_name().display())));
+        }
+    }
     // A killed process may have renamed `current` into place and not flushed that, and the log will be cut behind it.
     File::open(directory)?.sync_all()
+}
+
+/// `None` if the tree would not get as far as the count: it refuses such a table, or deletes it as unfinished.
+fn count_sections(table: &Path) -> Option<u32> {
+    let (file, mut trailer, mut head) = (File::open(table).ok()?, [0; TRAILER_BYTES], [0; 8]);
+    file.read_exact_at(&mut trailer, file.metadata().ok()?.len().checked_sub(TRAILER_BYTES as u64)?).ok()?;
+    let offset = trailer.strip_prefix(b"SFA!")?.last_chunk::<16>()?.first_chunk()?;
+    file.read_exact_at(&mut head, u64::from_le_bytes(*offset)).ok()?;
+    head.strip_prefix(b"TOC!")?.try_into().ok().map(u32::from_le_bytes)
 }

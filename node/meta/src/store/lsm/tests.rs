@@ -76,6 +76,31 @@ fn deletes_from_a_queue_become_one_gap_up_to_its_head() {
     }
 }
 
+/// A key that is delete-marked leaves the table that listings scan, just as one that is deleted does.
+#[test]
+fn a_scan_need_not_step_over_a_million_deleted_keys() {
+    const KEYS: u64 = 1_000_000;
+    let directory = tempfile::tempdir().unwrap();
+    let store = LsmStore::open(directory.path(), File::open(directory.path()).unwrap(), &Options::default()).unwrap();
+    let kept = (Value::from(key(64, KEYS)), Value::from("kept"));
+    store.write(Batch::from([(key(64, KEYS), Some(kept.1.clone()))])).unwrap();
+    for value in [Some(Value::from("")), None] {
+        for first in (0..KEYS).step_by(1000) {
+            store.write((first..first + 1000).map(|number| (key(64, number), value.clone())).collect()).unwrap();
+        }
+    }
+    let is_quick = || {
+        assert_eq!(pairs(&*store.snapshot(), &key(64, 0), &key(65, 0)), std::slice::from_ref(&kept));
+        let gap = store.0.gaps().next(&key(64, 0), u64::MAX).cloned();
+        gap.is_some_and(|gap| gap.start <= key(64, 0) && gap.end >= key(64, KEYS - 1000))
+            || lsm_tree::AbstractTree::approximate_len(&store.0.lsm) < 1000
+    };
+    assert!((0..600).any(|_| {
+        std::thread::sleep(Duration::from_millis(100));
+        is_quick()
+    }));
+}
+
 #[test]
 fn an_export_keeps_its_moment_without_keeping_later_memtables() {
     let directory = tempfile::tempdir().unwrap();
@@ -97,12 +122,16 @@ fn closed_store() -> tempfile::TempDir {
     let store = open(directory.path());
     store.write(Batch::from([(key(64, 1), Some(Value::from("kept")))])).unwrap();
     store.flush().unwrap();
+    close(store);
+    directory
+}
+
+fn close(store: LsmStore) {
     let tree = Arc::downgrade(&store.0);
     drop(store);
     while tree.strong_count() > 0 {
         std::thread::sleep(Duration::from_millis(1));
     }
-    directory
 }
 
 fn assert_key_is_kept(directory: &Path) {
@@ -133,4 +162,34 @@ fn tables_without_their_list_are_not_taken_for_a_new_store() {
     assert!(try_open(directory.path()).is_err());
     fs::rename(&aside, &current).unwrap();
     assert_key_is_kept(directory.path());
+}
+
+#[test]
+fn rot_anywhere_in_a_table_gives_an_error_or_the_right_value() {
+    let directory = closed_store();
+    let table = fs::read_dir(directory.path().join("tables")).unwrap().next().unwrap().unwrap().path();
+    let (sound, mut errors) = (fs::read(&table).unwrap(), 0);
+    for offset in 0..sound.len() {
+        let mut rotten = sound.clone();
+        rotten[offset] ^= 0x80;
+        fs::write(&table, rotten).unwrap();
+        let value = try_open(directory.path()).ok().and_then(|store| {
+            let value = store.snapshot().get(&key(64, 1));
+            close(store);
+            value.ok()
+        });
+        assert!(value.as_ref().is_none_or(|value| *value == Some(Value::from("kept"))), "byte {offset}: {value:?}");
+        errors += usize::from(value.is_none());
+    }
+    assert!(errors > sound.len() / 2, "{errors} of {}", sound.len());
+}
+
+#[test]
+fn a_helper_that_panics_fails_the_store() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path());
+    store.0.soon(|tree| &tree.flusher, |_| panic!("as the test asks"));
+    // The flusher's one thread takes its jobs in order.
+    ballast_io::block_on(store.0.flusher.worker.run(|| ())).unwrap();
+    assert!(store.write(Batch::from([(key(64, 1), None)])).is_err());
 }

@@ -3,7 +3,10 @@
 use super::{Helper, Tree, failed};
 use crate::store::{StoreError, locked};
 use lsm_tree::{AbstractTree, SeqNo, compaction::Leveled};
-use std::sync::{Arc, atomic::Ordering};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, atomic::Ordering},
+};
 
 const TABLE_BYTES: u64 = 16 << 20;
 /// Each merge of level 0 rewrites level 1, so merging more runs at once costs less for each.
@@ -20,7 +23,10 @@ impl Tree {
             drop(helper(self).worker.run(move || {
                 if let Some(tree) = tree.upgrade() {
                     helper(&tree).is_queued.store(false, Ordering::Release);
-                    job(&tree);
+                    // Nobody awaits the job, and writes would stall for ever behind one that is never done.
+                    if catch_unwind(AssertUnwindSafe(|| job(&tree))).is_err() {
+                        tree.fail(StoreError { action: "maintain", cause: "a helper thread panicked".into() });
+                    }
                 }
             }));
         }
