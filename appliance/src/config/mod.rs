@@ -14,7 +14,7 @@ use crate::{
     tool::{Run, command},
 };
 use anyhow::{Context, Result, anyhow, ensure};
-use ballast_types::{line_at, plain_text};
+use ballast_types::{line_at, look_alike, plain_text};
 use serde::{Deserialize, de::IgnoredAny};
 use std::{
     collections::BTreeMap,
@@ -167,13 +167,6 @@ impl Config {
     fn mistake_at(&self, offset: usize, cause: impl Display) -> anyhow::Error {
         mistake(&self.origin, self.text.as_bytes(), offset, cause)
     }
-}
-
-/// Names a space or a quote on the line at `offset` that a word processor or a web page may have put there.
-fn look_alike(text: &str, offset: usize) -> Option<String> {
-    let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1)?;
-    let found = line.chars().find(|c| !c.is_ascii() && (c.is_whitespace() || "\u{200b}‘’“”".contains(*c)))?;
-    Some(format!("; the line holds U+{:04X}: type its spaces and quotes anew", u32::from(found)))
 }
 
 fn mistake(origin: &str, text: &[u8], offset: usize, cause: impl Display) -> anyhow::Error {

@@ -37,7 +37,7 @@ pub fn parse_text<T: DeserializeOwned>(text: &str) -> Result<T, (usize, String)>
     toml::from_str(text).map_err(|error| {
         let start = error.span().map_or(0, |span| span.start);
         let cause = error.message().trim().replace('\n', "; ").replace("unknown field", "unknown setting");
-        (line_at(text.as_bytes(), start), cause)
+        (line_at(text.as_bytes(), start), cause + &ballast_types::look_alike(text, start).unwrap_or_default())
     })
 }
 
@@ -71,6 +71,7 @@ mod tests {
             ("cores = 1", "cores = 1.5", 3, "expected text"),
             ("cores = 1", "site = \"b\"", 3, "duplicate"),
             ("[http]", "[http", 5, "]"),
+            ("cores =", "cores\u{a0}=", 3, "U+00A0"),
         ] {
             let (found_line, cause) = parse(SAMPLE.replace(good, bad).as_bytes()).err().unwrap();
             assert!(found_line == line && cause.contains(words), "{bad}: line {found_line}: {cause}");

@@ -9,5 +9,5 @@ mod time;
 pub use checksum::crc32c_append;
 pub use format::{Format, FormatError, FormatLevel};
 pub use ids::{BlobId, BucketId, ClusterId, DiskId, NodeId, ShardId, TenantId};
-pub use text::{NotText, line_at, plain_text};
+pub use text::{NotText, line_at, look_alike, plain_text};
 pub use time::Timestamp;

@@ -29,3 +29,10 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
+
+/// Names a space or a quote on the line at `offset` that a word processor or a web page may have put there.
+pub fn look_alike(text: &str, offset: usize) -> Option<String> {
+    let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1)?;
+    let found = line.chars().find(|c| !c.is_ascii() && (c.is_whitespace() || "\u{200b}‘’“”".contains(*c)))?;
+    Some(format!("; the line holds U+{:04X}: type its spaces and quotes anew", u32::from(found)))
+}
