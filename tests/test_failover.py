@@ -9,6 +9,7 @@ from threading import Barrier
 import pytest
 
 from testbed import KIB, random_bytes, refused, wait_until
+from testbed.network import SWITCH
 
 pytestmark = pytest.mark.root
 THREE_SITES = ["east", "north", "west"] * 2
@@ -59,6 +60,27 @@ def test_a_write_that_failed_in_a_partition_does_not_land_on_a_later_one(three, 
         wait_until(lambda node=node: not is_still_sending_on_a_closed_socket(node), "TCP to deliver what it holds")
         three.wait_healthy()
         assert survivor.s3().get_object(**where)["Body"].read() == b"later"
+
+
+def test_the_balancer_withdraws_a_held_write_before_its_client_would_give_up(three):
+    bucket, s3, raw = three.cluster[0].make_bucket(), three.cluster[0].s3(), three.balancer.raw()
+    s3.put_object(Bucket=bucket, Key="key", Body=b"kept")
+    with raw.connect() as connection:
+        # HAProxy then has a connection to each node, and sends without waiting for a new one.
+        for _ in three.cluster:
+            connection.send(raw.build("HEAD", f"/{bucket}").encode())
+            assert connection.read_response("HEAD").status == 200
+        for machine in three.network.machines:
+            machine.drop_traffic_from([SWITCH])
+        connection.send(raw.build("DELETE", f"/{bucket}/key").encode())
+        connection.socket.settimeout(s3.meta.config.read_timeout)
+        assert connection.is_closed() or connection.read_head().status in (502, 503)
+    # Only a health check may still be on its way, and that is shorter.
+    rows = [row.split() for row in Path("/proc/thread-self/net/tcp").read_text().splitlines()[1:]]
+    assert all(int(row[4].partition(":")[0], 16) < 200 for row in rows), rows
+    three.network.heal()
+    three.wait_healthy()
+    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == b"kept"
 
 
 def test_a_rolling_restart_costs_not_even_a_retry(three):

@@ -25,11 +25,13 @@ class Balancer:
     """Runs on the switch of a `Network`. Nodes that have not started yet are found by the health check."""
 
     def __init__(self, directory: Path, machines: Sequence[Machine], cluster: Cluster) -> None:
-        config = re.sub(r"(?m)^ +server .*\n", "", (REPOSITORY / "docs/haproxy.cfg").read_text())
+        config = (REPOSITORY / "docs/haproxy.cfg").read_text()
+        options = re.findall(r"(?m)^ +server \S+ \S+(.*)", config)[0]
+        config = re.sub(r"(?m)^ +server .*\n", "", config)
         config = config.replace(f"bind :{PORT}", f"bind {SWITCH}:{PORT}")
         config = config.replace("global\n", f"global\n    stats socket {CONTROL}\n")
         config += "".join(
-            f"    server {machine.address} {machine.address}:{MACHINE_PORTS[0]}\n" for machine in machines
+            f"    server {machine.address} {machine.address}:{MACHINE_PORTS[0]}{options}\n" for machine in machines
         )
         (directory / "haproxy.cfg").write_text(config)
         self._cluster, self._log = cluster, directory / "haproxy.log"

@@ -31,9 +31,9 @@ class Machine:
         self.namespace, self.address = namespace, address
         self.wrapper = ["nsenter", f"--net=/proc/{os.getpid()}/fd/{namespace}"]
 
-    def drop_traffic_from(self, others: Iterable["Machine"]) -> None:
+    def drop_traffic_from(self, addresses: Iterable[str]) -> None:
         """Replaces the list. Packets vanish, as in a real partition: nobody is told."""
-        rules = "".join(f"ip saddr {other.address} drop;" for other in others)
+        rules = "".join(f"ip saddr {address} drop;" for address in addresses)
         ruleset = f"flush ruleset\ntable ip cuts {{ chain input {{ type filter hook input priority 0; {rules} }}; }}"
         subprocess.run([*self.wrapper, "nft", "-f", "-"], input=ruleset, text=True, check=True)
 
@@ -70,7 +70,7 @@ class Network:
         inside = list(group)
         outside = [machine for machine in self.machines if machine not in inside]
         for machine in self.machines:
-            machine.drop_traffic_from(outside if machine in inside else inside)
+            machine.drop_traffic_from(other.address for other in (outside if machine in inside else inside))
 
     def heal(self) -> None:
         self.isolate([])
