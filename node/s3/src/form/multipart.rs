@@ -202,21 +202,8 @@ fn parameter<'t>(mut text: &'t str, wanted: &str) -> Option<&'t str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fuzz::Trickle;
     use futures::FutureExt;
-
-    /// Gives a few bytes at a time.
-    struct Trickle<'a>(&'a [u8], usize);
-
-    impl Source for Trickle<'_> {
-        fn length(&self) -> Option<u64> {
-            None
-        }
-
-        async fn read(&mut self, into: &mut [u8]) -> Result<usize> {
-            let limit = self.1.min(into.len());
-            Ok(std::io::Read::read(&mut self.0, &mut into[..limit]).unwrap())
-        }
-    }
 
     const FILE: &[u8] = b"a\r\n--edg\r\n-\r\n--\r\n";
 
@@ -228,7 +215,8 @@ mod tests {
 
     fn read(body: &[u8], step: usize, room: usize) -> Result<(Fields, String, Vec<u8>)> {
         let work = async {
-            let mut reader = FormReader::new(Trickle(body, step), "multipart/form-data; boundary=\"edge\"")?;
+            let mut reader =
+                FormReader::new(Trickle { rest: body, piece_bytes: step }, "multipart/form-data; boundary=\"edge\"")?;
             let ((fields, name), mut file, mut into) = (reader.read_fields().await?, Vec::new(), vec![0; room]);
             while let count @ 1.. = reader.read(&mut into).await? {
                 file.extend(&into[..count]);

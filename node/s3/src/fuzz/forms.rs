@@ -67,9 +67,10 @@ async fn read_form(body: &[u8], piece_bytes: usize, room_bytes: usize) -> Result
     Ok((fields, file_name, file))
 }
 
-struct Trickle<'a> {
-    rest: &'a [u8],
-    piece_bytes: usize,
+/// Gives a few bytes at a time.
+pub(crate) struct Trickle<'a> {
+    pub rest: &'a [u8],
+    pub piece_bytes: usize,
 }
 
 impl Source for Trickle<'_> {

@@ -9,6 +9,8 @@ mod signed;
 
 pub use chunks::{aws_chunked, aws_chunked_samples};
 pub use documents::{policies, policies_samples, xml, xml_samples};
+#[cfg(test)]
+pub(crate) use forms::Trickle;
 pub use forms::{post_forms, post_forms_samples};
 pub use signed::{signatures, signatures_samples};
 
