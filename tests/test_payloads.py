@@ -1,5 +1,7 @@
 """Bodies in every payload mode, their checksums, and what happens on the connection when they are refused."""
 
+import hashlib
+import os
 import socket
 from dataclasses import replace
 
@@ -176,6 +178,23 @@ def test_an_object_with_no_checksum_is_given_crc64nvme(raw, bucket):
 def test_a_bad_digest_header_stores_nothing(s3, raw, bucket, headers, error):
     assert raw.request("PUT", f"/{bucket}/k", body=b"x", headers=headers).error == error
     assert_empty(s3, bucket)
+
+
+def test_a_large_upload_is_held_to_its_md5_beside_another(make_node):
+    # Uploads share the hashing only on one core.
+    node = make_node(cpus=[min(os.sched_getaffinity(0))])
+    s3, raw, bucket = node.s3(), node.raw(), node.make_bucket()
+    body = random_bytes(24 * MIB)
+    other = raw.build("PUT", f"/{bucket}/other", body=body, payload=Payload.UNSIGNED).encode()
+    with raw.connect() as connection:
+        # More than the sockets hold, so the node is well into it.
+        connection.send(other[:-1])
+        wrong, right = ({"content-md5": checksum("md5", claimed)} for claimed in (body, body[: 3 * MIB]))
+        assert raw.request("PUT", f"/{bucket}/k", body=body[: 3 * MIB], headers=wrong).error == (400, "BadDigest")
+        assert_empty(s3, bucket)
+        assert raw.request("PUT", f"/{bucket}/k", body=body[: 3 * MIB], headers=right).status == 200
+        connection.send(other[-1:])
+        assert connection.read_response().headers["etag"] == f'"{hashlib.md5(body).hexdigest()}"'
 
 
 def test_a_client_that_hangs_up_midway_stores_nothing(s3, raw, bucket):

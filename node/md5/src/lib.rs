@@ -4,6 +4,9 @@
 //! one. So each stream keeps a short backlog. A stream that needs its backlog gone, because it is full or its digest
 //! is wanted, does the hashing itself and takes along the backlogs of the others. No stream ever waits for another's
 //! data, and there is no task or timer to outlive a client that hangs up.
+//!
+//! A slow disk spreads uploads out in time, so that few have a backlog at once. Large streams that have company
+//! therefore keep a longer one, and are best finished after their last write: meanwhile they ride in others' lanes.
 
 mod kernel;
 mod stream;
@@ -12,11 +15,17 @@ mod tests;
 
 use bytes::Bytes;
 pub use kernel::Kernel;
-use std::{cell::RefCell, collections::VecDeque, rc::Rc};
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+    rc::Rc,
+};
 use stream::Stream;
 
 /// A longer backlog fills more lanes, but holds more memory and delays the digest.
 const BACKLOG_LIMIT_BYTES: usize = 1 << 20;
+/// While lanes are empty. Only so many streams as there are lanes can ever be past the shorter limit.
+const LONG_BACKLOG_LIMIT_BYTES: usize = 4 << 20;
 /// Small chunks may each keep a large buffer alive.
 const BACKLOG_LIMIT_CHUNKS: usize = 32;
 /// The most that one step hashes of each stream: about 0.1 ms, after which other tasks run.
@@ -27,11 +36,16 @@ type Shared = Rc<RefCell<Stream>>;
 thread_local! {
     /// Exactly the streams of this core that have a backlog, those that have gone longest without a lane first.
     static BACKLOGGED: RefCell<VecDeque<Shared>> = RefCell::default();
+    /// How many streams of this core are large, with a backlog or without.
+    static LARGE_STREAMS: Cell<usize> = const { Cell::new(0) };
 }
 
 /// The digest of one upload.
 #[derive(Default)]
-pub struct Md5(Shared);
+pub struct Md5 {
+    stream: Shared,
+    is_large: bool,
+}
 
 impl Md5 {
     pub fn new() -> Self {
@@ -40,27 +54,41 @@ impl Md5 {
 
     /// Takes the next bytes, and may keep them until a later call.
     pub async fn update(&mut self, chunk: Bytes) {
-        let was_backlogged = self.0.borrow().has_backlog();
-        self.0.borrow_mut().push(chunk);
-        if !was_backlogged && self.0.borrow().has_backlog() {
-            BACKLOGGED.with_borrow_mut(|streams| streams.push_back(self.0.clone()));
+        let was_backlogged = self.stream.borrow().has_backlog();
+        self.stream.borrow_mut().push(chunk);
+        if !was_backlogged && self.stream.borrow().has_backlog() {
+            BACKLOGGED.with_borrow_mut(|streams| streams.push_back(self.stream.clone()));
         }
-        self.hash_while(|stream| stream.backlog_exceeds(BACKLOG_LIMIT_BYTES, BACKLOG_LIMIT_CHUNKS)).await;
+        if !self.is_large && self.stream.borrow().total_bytes() >= BACKLOG_LIMIT_BYTES as u64 {
+            self.is_large = true;
+            LARGE_STREAMS.set(LARGE_STREAMS.get() + 1);
+        }
+        self.hash_while(|stream| stream.backlog_exceeds(self.backlog_limit_bytes(), BACKLOG_LIMIT_CHUNKS)).await;
+    }
+
+    /// Whether it is large, and other large streams may do its hashing if it is finished later.
+    pub fn has_company(&self) -> bool {
+        self.is_large && LARGE_STREAMS.get() > 1
+    }
+
+    fn backlog_limit_bytes(&self) -> usize {
+        let has_empty_lanes = || BACKLOGGED.with_borrow(VecDeque::len) < Kernel::best().lanes();
+        if self.has_company() && has_empty_lanes() { LONG_BACKLOG_LIMIT_BYTES } else { BACKLOG_LIMIT_BYTES }
     }
 
     pub async fn finish(self) -> [u8; 16] {
         self.hash_while(Stream::has_backlog).await;
-        self.0.borrow().digest()
+        self.stream.borrow().digest()
     }
 
     async fn hash_while(&self, is_behind: impl Fn(&Stream) -> bool) {
-        while is_behind(&self.0.borrow()) {
+        while is_behind(&self.stream.borrow()) {
             // Uploads that are ready add their chunks meanwhile, and one of them may do this one's work.
             ballast_io::yield_now().await;
-            let total_bytes = self.0.borrow().total_bytes();
+            let total_bytes = self.stream.borrow().total_bytes();
             ballast_io::make_way(total_bytes as usize).await;
-            if is_behind(&self.0.borrow()) {
-                BACKLOGGED.with_borrow_mut(|streams| step(Kernel::best(), &self.0, streams));
+            if is_behind(&self.stream.borrow()) {
+                BACKLOGGED.with_borrow_mut(|streams| step(Kernel::best(), &self.stream, streams));
             }
         }
     }
@@ -68,9 +96,10 @@ impl Md5 {
 
 impl Drop for Md5 {
     fn drop(&mut self) {
-        if self.0.borrow().has_backlog() {
+        LARGE_STREAMS.set(LARGE_STREAMS.get() - usize::from(self.is_large));
+        if self.stream.borrow().has_backlog() {
             // At a thread's end the queue may be gone already.
-            _ = BACKLOGGED.try_with(|streams| streams.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.0)));
+            _ = BACKLOGGED.try_with(|streams| streams.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.stream)));
         }
     }
 }

@@ -102,7 +102,28 @@ fn the_backlog_is_bounded() {
         let mut md5 = Md5::new();
         for _ in 0..if chunk.len() < 1000 { 100 } else { 2 } {
             block_on(md5.update(chunk.clone()));
-            assert!(!md5.0.borrow().backlog_exceeds(BACKLOG_LIMIT_BYTES, BACKLOG_LIMIT_CHUNKS));
+            assert!(!md5.stream.borrow().backlog_exceeds(BACKLOG_LIMIT_BYTES, BACKLOG_LIMIT_CHUNKS));
         }
     }
+}
+
+#[test]
+fn streams_in_company_keep_longer_backlogs_but_no_more_of_them_than_there_are_lanes() {
+    let (chunk, lanes) = (Bytes::from(vec![7; 256 << 10]), Kernel::best().lanes());
+    let count_past = |streams: &[Md5], bytes| {
+        streams.iter().filter(|md5| md5.stream.borrow().backlog_exceeds(bytes, BACKLOG_LIMIT_CHUNKS)).count()
+    };
+    let (mut streams, mut most_long) = (Vec::new(), 0);
+    for _ in 0..2 * lanes {
+        let mut md5 = Md5::new();
+        (0..18).for_each(|_| block_on(md5.update(chunk.clone())));
+        assert_eq!(md5.has_company(), !streams.is_empty());
+        streams.push(md5);
+        most_long = most_long.max(count_past(&streams, BACKLOG_LIMIT_BYTES));
+        assert_eq!(count_past(&streams, LONG_BACKLOG_LIMIT_BYTES), 0);
+    }
+    assert!((usize::from(lanes > 1)..lanes).contains(&most_long), "{most_long}");
+    let wanted = expected(&chunk.repeat(18));
+    streams.into_iter().for_each(|md5| assert_eq!(block_on(md5.finish()), wanted));
+    assert_eq!(LARGE_STREAMS.get(), 0);
 }

@@ -81,9 +81,16 @@ impl Ingest {
     }
 
     async fn finish<'t>(self, trailer: impl FnOnce(&str) -> Option<&'t str>) -> Result<Ingested> {
-        let Digested { md5, checksum } = self.digests.finish(trailer).await?;
+        // In either order both come before the commit, and a piece that is dropped gives its space back.
+        let (gain_by_waiting, piece) = (self.digests.gain_by_waiting(), self.writer.finish());
+        let (Digested { md5, checksum }, piece) = if gain_by_waiting {
+            let piece = piece.await?;
+            (self.digests.finish(trailer).await?, piece)
+        } else {
+            (self.digests.finish(trailer).await?, piece.await?)
+        };
         let digest = self.cipher.map_or(md5, |cipher| cipher.public_digest(md5));
-        Ok(Ingested { piece: self.writer.finish().await?, digest, checksum })
+        Ok(Ingested { piece, digest, checksum })
     }
 }
 

@@ -76,6 +76,11 @@ impl Digests {
         self.md5.update(bytes).await;
     }
 
+    /// Whether finishing will cost less later.
+    pub fn gain_by_waiting(&self) -> bool {
+        self.md5.has_company()
+    }
+
     /// `trailer` looks up the trailers of a body that has ended.
     pub async fn finish<'t>(self, trailer: impl FnOnce(&str) -> Option<&'t str>) -> Result<Digested> {
         let (md5, checksum) = (self.md5.finish().await, self.hasher.finish());
