@@ -1,6 +1,6 @@
 //! Whole clusters in the simulator.
 
-#[path = "../shared/archive.rs"]
+#[path = "../common/archive.rs"]
 mod archive;
 mod joining;
 mod leaving;

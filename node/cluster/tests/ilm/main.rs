@@ -1,6 +1,6 @@
 //! ILM in whole clusters, whose own scans do the work while machines fail.
 
-#[path = "../shared/archive.rs"]
+#[path = "../common/archive.rs"]
 mod archive;
 mod backup;
 mod clock;
